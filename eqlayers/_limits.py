@@ -1,0 +1,45 @@
+"""The memory limit: a request that cannot fit is refused from its size alone."""
+
+from decimal import Decimal
+
+_limit: float = 4 * 2**30
+
+
+class MemoryLimitError(MemoryError, ValueError):
+    """Something would take more memory than :func:`set_memory_limit` allows."""
+
+
+def set_memory_limit(nbytes: float) -> float:
+    """Set the most that one layer's weights, one constant or one dense matrix may take; return the old limit.
+
+    The default is 4 GiB. ``math.inf`` lifts the limit.
+    """
+    global _limit
+    if isinstance(nbytes, bool) or not isinstance(nbytes, int | float) or not nbytes > 0:
+        raise ValueError(f"the memory limit is a positive number of bytes, got {nbytes!r}")
+    previous, _limit = _limit, nbytes
+    return previous
+
+
+def format_bytes(nbytes: float) -> str:
+    """A size for people to read.
+
+    >>> format_bytes(3 * 2**29)
+    '1.5 GiB'
+    """
+    size = Decimal(nbytes)  # sizes of high-rank spaces overflow a float
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"):
+        if size < 1024:
+            return f"{float(size):.4g} {unit}"
+        size /= 1024
+    return f"{Decimal(nbytes):.3g} B"
+
+
+def check_memory(what: str, numbers: int, itemsize: int) -> None:
+    """Refuse ``what`` if its ``numbers`` values, of ``itemsize`` bytes each, pass the limit."""
+    if numbers * itemsize > _limit:
+        raise MemoryLimitError(
+            f"{what} would take {format_bytes(numbers * itemsize)} ({numbers:,} numbers), over the memory "
+            f"limit of {format_bytes(_limit)}. Use a smaller space, or raise the limit with "
+            "eqlayers.set_memory_limit(nbytes)."
+        )

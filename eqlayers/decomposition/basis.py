@@ -1,0 +1,74 @@
+"""Algorithm 2: an orthogonal basis of the equivariant linear maps."""
+
+import torch
+from torch import Tensor
+
+from .._limits import check_memory
+from ..spaces import SpaceLike, as_spaces
+from .constants import Device
+from .copies import LazySequence, copy_matrix
+from .hom import count_weights, explain_no_map, weight_shapes
+from .transform import Transform, check_space
+
+
+class EquivariantBasis(LazySequence[Tensor]):
+    """The matrices P_out P_inᵀ, ``(out_space.dim, in_space.dim)``, over pairs of paths to one irrep.
+
+    They are orthogonal, have Frobenius norm √(2l+1), and are made on demand, in the order of
+    :class:`EquivariantLinear`'s flattened weights.
+
+    >>> basis = EquivariantBasis("(2*2*2)o + (1*3)o", "(3*4)o")
+    >>> len(basis), basis[0].shape
+    (21, torch.Size([63, 146]))
+    """
+
+    def __init__(
+        self, in_space: SpaceLike, out_space: SpaceLike, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        self.in_space, self.out_space = as_spaces(in_space, out_space)
+        self._shapes = weight_shapes(self.in_space, self.out_space)
+        if not self._shapes:
+            raise ValueError(explain_no_map(self.in_space, self.out_space))
+        self._like = torch.empty(0, device=device, dtype=self.in_space._dtype(dtype))
+        for space in (self.in_space, self.out_space):
+            check_space(space, self._like.dtype)
+
+    def __len__(self) -> int:
+        return count_weights(self._shapes)
+
+    def __repr__(self) -> str:
+        return f"EquivariantBasis({self.in_space} -> {self.out_space})"
+
+    def _item(self, index: int) -> Tensor:
+        check_memory(f"an element of {self}", self.in_space.dim * self.out_space.dim, self._like.element_size())
+        for irrep, (rows, columns) in self._shapes.items():
+            if index < rows * columns:
+                row, column = divmod(index, columns)
+                turned, column = divmod(column, self.in_space._counts[irrep])
+                left = copy_matrix(self.out_space, irrep, row)
+                if turned:
+                    left = left @ self.in_space._group.complex_structure(irrep.weight)
+                return left.to(self._like) @ copy_matrix(self.in_space, irrep, column).to(self._like).T
+            index -= rows * columns
+        raise IndexError(index)
+
+    def project(self, matrix: Tensor) -> Tensor:
+        """The equivariant map nearest to ``matrix`` in the Frobenius norm, in that matrix's precision."""
+        shape = (self.out_space.dim, self.in_space.dim)
+        if matrix.shape != shape:
+            raise ValueError(f"expected a matrix of shape {shape} for {self}, got {tuple(matrix.shape)}")
+        dtype = self.in_space._dtype(matrix.dtype)
+        inputs = Transform(self.in_space, self._shapes, matrix.device, dtype)
+        outputs = Transform(self.out_space, self._shapes, matrix.device, dtype)
+        # Take both sides to the spherical basis, keep each irrep's own block, and average it over components.
+        columns = []
+        for slot, (irrep, part) in enumerate(zip(self._shapes, inputs.analyze(matrix), strict=True)):
+            parts = outputs.analyze(part.flatten(1).T)
+            block = parts[slot].unflatten(0, part.shape[1:])  # (m, k, m′, k′)
+            maps = [torch.eye(irrep.dim), self.in_space._group.complex_structure(irrep.weight)]
+            stack = torch.stack([m.to(block) for m in maps if m is not None])
+            weights = torch.einsum("sab,bkaq->skq", stack, block) / irrep.dim
+            parts = [torch.zeros_like(other) for other in parts]
+            parts[slot] = torch.einsum("sab,skq->bkaq", stack, weights).flatten(0, 1)
+            columns.append(outputs.synthesize(parts).T.unflatten(1, part.shape[1:]))
+        return inputs.synthesize(columns)

@@ -1,0 +1,166 @@
+"""The three ways in which a run of terms goes to the spherical basis, and the choice among them.
+
+A block's ``analyze`` takes flat features ``(batch, dim)`` to one tensor ``(batch, 2l+1, copies)`` for each of
+its irreps, with whatever strides cost least. ``synthesize`` is its transpose.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..groups import Irrep
+from ..spaces import Term
+from .constants import Device, ExactModule
+from .staged import Stages, cat, multiply, split
+from .stages import ONLY_STAGE, branches
+from .symmetric import combinations
+
+WIDE = 8  # channels that fill a vector register, so that a GEMM for each sample pays
+FOLDED = 128  # the widest term whose channels are folded into its matrix
+MERGED = 16  # the most components of neighbouring terms that share one matrix
+
+
+class Block(ExactModule):
+    """Neighbouring terms with equal channels. Holds the irreps in ``wanted`` only, perhaps none."""
+
+    batch_last = False  # whether the batch is the fastest axis of the spherical parts
+
+    def __init__(self, terms: Sequence[Term], wanted: Sequence[Irrep], channels_last: bool) -> None:
+        super().__init__()
+        self.channels_last, self.channels = channels_last, terms[0].channels
+        self.size = sum(term.size for term in terms)
+        self.dim = self.size * self.channels
+        counts = [term.irreps for term in terms]
+        paths = [sum(count.get(irrep, 0) for count in counts) for irrep in wanted]
+        self.slots = [slot for slot, count in enumerate(paths) if count]  # positions in ``wanted``
+        self.dims = [wanted[slot].dim for slot in self.slots]
+        self.paths = [paths[slot] for slot in self.slots]
+
+    def unflatten(self, x: Tensor) -> Tensor:
+        """``(batch, dim) -> (batch, components, channels)``"""
+        if self.channels_last:
+            return x.unflatten(1, (self.size, self.channels))
+        return x.unflatten(1, (self.channels, self.size)).mT
+
+    def flatten(self, x: Tensor) -> Tensor:
+        return (x if self.channels_last else x.mT).flatten(1)
+
+    def analyze(self, x: Tensor) -> Sequence[Tensor]:
+        """A scalar, vector or spherical term needs no arithmetic."""
+        return [self.unflatten(x)]
+
+    def synthesize(self, parts: Sequence[Tensor]) -> Tensor:
+        return self.flatten(parts[0])
+
+
+class DenseBlock(Block):
+    """Low rank: one stage, the dense D. Its rows are ordered so that each irrep is a plain slice."""
+
+    matrix: Tensor
+
+    def __init__(
+        self, terms: Sequence[Term], wanted: Sequence[Irrep], channels_last: bool, device: Device, dtype: torch.dtype
+    ) -> None:
+        super().__init__(terms, wanted, channels_last)
+        matrix = dense_matrix(terms, [wanted[slot] for slot in self.slots])
+        self.folded = self.channels < WIDE
+        if self.folded:
+            matrix = torch.kron(matrix, torch.eye(self.channels, dtype=matrix.dtype, device="cpu"))
+            matrix = self.flatten(matrix.unflatten(1, (self.size, self.channels)))
+        self._register_constant("matrix", matrix, device, dtype)
+
+    def analyze(self, x: Tensor) -> Sequence[Tensor]:
+        flat = x @ self.matrix.T if self.folded else multiply(self.matrix, self.unflatten(x)).flatten(1)
+        shapes = [(dim, paths * self.channels) for dim, paths in zip(self.dims, self.paths, strict=True)]
+        parts = split(flat, [dim * copies for dim, copies in shapes], 1)
+        return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def synthesize(self, parts: Sequence[Tensor]) -> Tensor:
+        # Joining the components one by one copies each once, whatever the strides of the parts.
+        flat = cat([component for part in parts for component in part.unbind(1)], 1)
+        if self.folded:
+            return flat @ self.matrix
+        return self.flatten(multiply(self.matrix.T, flat.unflatten(1, (len(self.matrix), self.channels))))
+
+
+class StagedBlock(Block):
+    """High rank, or few channels: one term through the staged transform."""
+
+    batch_last = True
+
+    def __init__(
+        self, term: Term, wanted: Sequence[Irrep], channels_last: bool, device: Device, dtype: torch.dtype
+    ) -> None:
+        super().__init__([term], wanted, channels_last)
+        ends = tuple(wanted[slot].weight for slot in self.slots)
+        self.stages = Stages(term.group, term.factors, ends, device, dtype)
+        self.symmetric = term.symmetry is not None
+        if self.symmetric:
+            for number, end in enumerate(ends):
+                self._register_constant(f"combination_{number}", combinations(term.single)[end][0], device, dtype)
+
+    def analyze(self, x: Tensor) -> Sequence[Tensor]:
+        states = self.stages.analyze(self.unflatten(x).permute(2, 1, 0))
+        if self.symmetric:
+            states = [self._combine(getattr(self, f"combination_{n}").T, s) for n, s in enumerate(states)]
+        return [state.permute(2, 1, 0) for state in states]
+
+    def synthesize(self, parts: Sequence[Tensor]) -> Tensor:
+        states = [part.permute(2, 1, 0) for part in parts]
+        if self.symmetric:
+            states = [self._combine(getattr(self, f"combination_{n}"), s) for n, s in enumerate(states)]
+        return self.flatten(self.stages.synthesize(states, self.channels).permute(2, 1, 0))
+
+    def _combine(self, matrix: Tensor, state: Tensor) -> Tensor:
+        _, dim, batch = state.shape
+        mixed = matrix @ state.reshape(matrix.shape[1], self.channels * dim * batch)
+        return mixed.view(len(matrix) * self.channels, dim, batch)
+
+
+def dense_matrix(terms: Sequence[Term], irreps: Sequence[Irrep]) -> Tensor:
+    """Dᵀ for one channel of ``terms``, in float64. Rows run over irrep, component, term and path."""
+    size = sum(term.size for term in terms)
+    rows = []
+    for irrep in irreps:
+        copies, offset = [], 0
+        for term in terms:
+            if irrep in term.irreps:
+                matrix = branches(term.group, term.factors, term.group.trivial)[irrep.weight][1]
+                if term.symmetry:
+                    matrix = torch.tensordot(combinations(term.single)[irrep.weight][0].T, matrix, 1)
+                copies.append(torch.nn.functional.pad(matrix, (offset, size - offset - term.size)))
+            offset += term.size
+        rows.append(torch.cat(copies).transpose(0, 1).flatten(0, 1))
+    return torch.cat(rows)
+
+
+def make_blocks(
+    terms: Sequence[Term], wanted: Sequence[Irrep], channels_last: bool, device: Device, dtype: torch.dtype
+) -> list[Block]:
+    """Cover ``terms`` with blocks, each of the kind that is fastest for its shape."""
+    runs: list[list[Term]] = []
+    for term in terms:
+        if runs and channels_last and _mergeable([*runs[-1], term], wanted):
+            runs[-1].append(term)
+        else:
+            runs.append([term])
+    blocks = []
+    for run in runs:
+        first = run[0]
+        if all(term.is_irrep for term in run) or not any(irrep in first.irreps for irrep in wanted):
+            blocks += [Block([term], wanted, channels_last) for term in run]
+        elif len(run) > 1 or first.size <= ONLY_STAGE and (first.channels >= WIDE or first.dim <= FOLDED):
+            blocks.append(DenseBlock(run, wanted, channels_last, device, dtype))
+        else:
+            blocks.append(StagedBlock(first, wanted, channels_last, device, dtype))
+    return blocks
+
+
+def _mergeable(terms: Sequence[Term], wanted: Sequence[Irrep]) -> bool:
+    """Whether one matrix for all ``terms``, zeros and all, is cheaper than joining their results."""
+    return (
+        len({term.channels for term in terms}) == 1
+        and sum(term.size for term in terms) <= MERGED
+        and all(any(irrep in term.irreps for irrep in wanted) for term in terms)
+    )

@@ -1,0 +1,78 @@
+"""The staged transform of one tensor product: the change of basis D as a few rounds of GEMMs.
+
+The batch is the last axis throughout. At each weight the state is ``(paths * channels * rest, 2l+1, batch)``,
+where ``rest`` are the indices not yet coupled, so the next ones lie right beside the spherical index.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..groups import Group, Weight
+from .constants import Device, ExactModule
+from .stages import plan
+
+
+def cat(parts: Sequence[Tensor], dim: int) -> Tensor:
+    """``torch.cat`` that does not copy a lone tensor."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), dim)
+
+
+def split(x: Tensor, sizes: Sequence[int], dim: int) -> Sequence[Tensor]:
+    """``torch.split`` whose backward pass does not copy a lone part."""
+    return [x] if len(sizes) == 1 else x.split(list(sizes), dim)
+
+
+def multiply(matrix: Tensor, x: Tensor) -> Tensor:
+    """``matrix @ x`` for ``(p, q)`` and ``(batch, q, r)``, without the copy that ``matmul`` makes of ``x``."""
+    if x.shape[2] == 1:
+        return (x.squeeze(2) @ matrix.T).unsqueeze(2)
+    return torch.bmm(matrix.expand(x.shape[0], -1, -1), x)
+
+
+class Stages(ExactModule):
+    """Takes ``(channels, components, batch)`` to ``(paths * channels, 2l+1, batch)`` for each of ``ends``."""
+
+    def __init__(
+        self, group: Group, factors: tuple[Weight, ...], ends: tuple[Weight, ...], device: Device, dtype: torch.dtype
+    ) -> None:
+        super().__init__()
+        stages, matrices = plan(group, factors, ends)
+        self.stages = [tuple(stage) for stage in stages]
+        for number, blocks in enumerate(matrices):
+            for source, block in enumerate(blocks):
+                self._register_constant(f"matrix_{number}_{source}", block, device, dtype)
+
+    def analyze(self, x: Tensor) -> list[Tensor]:
+        channels, components, batch = x.shape
+        states = [x.unflatten(1, (components, 1))]
+        rest = components
+        for number, (width, rows, paths, targets) in enumerate(self.stages):
+            rest //= width
+            pieces = []
+            for source, state in enumerate(states):
+                matrix = getattr(self, f"matrix_{number}_{source}")
+                state = state.reshape(paths[source] * channels * rest, matrix.shape[1], batch)
+                pieces.append(split(multiply(matrix, state), rows[source], 1))
+            del states, state  # at high rank each is as large as the input
+            states = [cat([pieces[source][branch] for source, branch in target], 0) for target in targets]
+        return states
+
+    def synthesize(self, states: Sequence[Tensor], channels: int) -> Tensor:
+        batch = states[0].shape[2]
+        rest = 1
+        for number in reversed(range(len(self.stages))):
+            width, rows, paths, targets = self.stages[number]
+            pieces = {}
+            for state, target in zip(states, targets, strict=True):
+                sizes = [paths[source] * channels * rest for source, _ in target]
+                pieces.update(zip(target, split(state, sizes, 0), strict=True))
+            states = []
+            for source in range(len(rows)):
+                matrix = getattr(self, f"matrix_{number}_{source}")
+                state = cat([pieces[source, branch] for branch in range(len(rows[source]))], 1)
+                state = multiply(matrix.T, state)
+                states.append(state.reshape(state.shape[0] * width, matrix.shape[1] // width, batch))
+            rest *= width
+        return states[0].reshape(channels, rest, batch)

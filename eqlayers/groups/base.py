@@ -1,0 +1,125 @@
+"""What the rest of the library needs to know of a group."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._cache import constant
+
+# A node of the parentage scheme. Each group picks a hashable type: an integer, a spin or a partition.
+Weight = Any
+
+MAX_WEIGHT = 100
+
+
+class Irrep(NamedTuple):
+    """A weight with its parity. Irreps sort in the order in which the library lists them."""
+
+    order: Any
+    odd: bool
+    weight: Weight
+    name: str
+    dim: int
+
+
+class Group(ABC):
+    """A compact matrix group: its irreps, selection rules, Clebsch-Gordan tensors and random elements."""
+
+    trivial: Weight
+    vector: Weight  # the defining representation
+    is_complex = False
+    has_parity = False  # whether terms carry a parity apart from their weights
+    accepts_parity = False  # whether the notation allows the suffixes e and o
+    couples_any = False  # whether any irrep can be a factor, or only the vector
+
+    def __init__(self, name: str, n: int) -> None:
+        self.name, self.n = name, n
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from . import get_group  # caches are keyed by identity, so a copy must be the same object
+
+        return get_group, (self.name,)
+
+    @abstractmethod
+    def dim(self, weight: Weight) -> int:
+        """The dimension of an irrep."""
+
+    @abstractmethod
+    def couple(self, factor: Weight, weight: Weight) -> tuple[Weight, ...]:
+        """The selection rule: the weights in ``factor ⊗ weight``, one entry for each copy."""
+
+    @abstractmethod
+    def _clebsch_gordan(self, factor: Weight, weight: Weight, branch: int) -> Tensor:
+        """See :meth:`clebsch_gordan`. ``weight`` is not the trivial one."""
+
+    @abstractmethod
+    def parent(self, weight: Weight) -> Weight:
+        """A weight one step nearer to the trivial one, whose product with the vector holds ``weight``."""
+
+    @abstractmethod
+    def random(self, count: int, generator: torch.Generator) -> Tensor:
+        """Haar-random elements ``(count, n, n)`` in double precision. Reflections, if any, alternate."""
+
+    def label(self, weight: Weight) -> str:
+        """How a weight is printed."""
+        return str(weight)
+
+    def order(self, weight: Weight) -> Any:
+        """The key that sorts weights."""
+        return weight
+
+    def parse_weight(self, text: str) -> Weight:
+        """The weight that a number in a space's notation stands for."""
+        raise ValueError(f"{self.name} has no terms named by a weight; write tensor powers such as T2")
+
+    def complex_structure(self, weight: Weight) -> Tensor | None:
+        """The second self-map J, with J² = -1, of a real irrep that has one."""
+        return None
+
+    def self_maps(self, weight: Weight) -> int:
+        """The dimension of an irrep's space of equivariant self-maps, without building any."""
+        return 1
+
+    def irrep(self, weight: Weight, odd: bool = False) -> Irrep:
+        """The irrep at which a path ends, in a term of the given parity."""
+        name = self.label(weight) + ("eo"[odd] if self.has_parity else "")
+        return Irrep(self.order(weight), odd, weight, name, self.dim(weight))
+
+    @constant
+    def clebsch_gordan(self, factor: Weight, weight: Weight, branch: int) -> Tensor:
+        """The real isometry from ``couple(factor, weight)[branch]`` into ``factor ⊗ weight``.
+
+        Its shape is ``(factor dim, weight dim, result dim)``, in float64.
+        """
+        if weight == self.trivial:
+            return torch.eye(self.dim(factor), dtype=torch.float64).unsqueeze(1)
+        return self._clebsch_gordan(factor, weight, branch)
+
+    def matrix(self, weight: Weight, g: Tensor) -> Tensor:
+        """The matrices of elements in an irrep, ``(..., n, n) -> (..., dim, dim)``, parity left aside."""
+        if weight == self.trivial:
+            return torch.ones_like(g[..., :1, :1])
+        if weight == self.vector:
+            return g
+        parent = self.parent(weight)
+        branch = self.couple(self.vector, parent).index(weight)
+        cg = self.clebsch_gordan(self.vector, parent, branch).to(g)
+        moved = torch.einsum("...jb,abl->...ajl", self.matrix(parent, g), cg)
+        return torch.einsum("ijk,...ijl->...kl", cg, torch.einsum("...ia,...ajl->...ijl", g, moved))
+
+
+def haar(n: int, count: int, generator: torch.Generator, *, unitary: bool, special: bool) -> Tensor:
+    """Haar-random orthogonal or unitary matrices ``(count, n, n)``. In O(n), every second one reflects."""
+    dtype = torch.complex128 if unitary else torch.float64
+    q, r = torch.linalg.qr(torch.randn(count, n, n, dtype=dtype, generator=generator, device="cpu"))
+    q = q * r.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
+    if special or not unitary:
+        q[..., 0] *= torch.linalg.det(q).sgn().conj().unsqueeze(-1)
+    if not special and not unitary:
+        q[1::2, :, 0] *= -1
+    return q

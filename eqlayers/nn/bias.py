@@ -1,0 +1,59 @@
+"""The two equivariant biases."""
+
+import torch
+from torch import Tensor, nn
+
+from ..decomposition.constants import Device
+from ..decomposition.transform import Transform
+from ..spaces import SpaceLike
+from .base import SpaceLayer, warn_no_invariant
+from .safe import smooth_norm
+
+
+class Bias(SpaceLayer):
+    """Adds a learned bias, zero at first. ``(..., dim) -> (..., dim)``.
+
+    ``mode="invariant"`` adds a multiple of each unit invariant tensor: δ/√3 for ``T2``. ``mode="norm"`` adds
+    a length along each irreducible component z: z + b z / √(|z|² + 10⁻⁸). ``bias`` holds one number for each
+    copy, in the order of ``Decomposition(space).paths``.
+
+    >>> Bias("T4").bias.shape, Bias("T4", mode="norm").bias.shape
+    (torch.Size([3]), torch.Size([19]))
+    """
+
+    def __init__(
+        self, space: SpaceLike, mode: str = "invariant", *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__(space, device, dtype)
+        if mode not in ("invariant", "norm"):
+            raise ValueError(f"unknown mode {mode!r}; choose 'invariant' or 'norm'")
+        self.mode = mode
+        group, dtype = self.space._group, self.space._dtype(dtype)
+        counts = self.space._counts
+        if mode == "invariant":
+            counts = {irrep: count for irrep, count in counts.items() if irrep == group.irrep(group.trivial)}
+            if not counts:
+                warn_no_invariant(self.space)
+        self._copies = list(counts.values())
+        self._transform = Transform(self.space, counts, device, dtype)
+        kind = dtype if mode == "invariant" else dtype.to_real()
+        self.bias = nn.Parameter(torch.empty(sum(self._copies), device=device, dtype=kind))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        nn.init.zeros_(self.bias)
+
+    def extra_repr(self) -> str:
+        return f"{self.space}, mode={self.mode!r}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        flat = self._read(x)
+        if not self._copies:
+            # The empty sum keeps the parameter in the graph, as DistributedDataParallel demands.
+            shift = self.bias.sum()
+        elif self.mode == "invariant":
+            shift = self._transform.synthesize([self.bias.view(1, 1, -1)])
+        else:
+            pairs = zip(self._transform.analyze(flat), self.bias.split(self._copies), strict=True)
+            shift = self._transform.synthesize([(z * (length / smooth_norm(z, 1))).to(z.dtype) for z, length in pairs])
+        return (flat + shift).reshape(x.shape)

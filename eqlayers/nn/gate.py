@@ -1,0 +1,69 @@
+"""The gated non-linearity."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from .._limits import check_memory
+from ..decomposition.constants import Device
+from ..decomposition.transform import Transform
+from ..spaces import SpaceLike
+from .base import SpaceLayer
+from .safe import smooth_norm
+
+
+class GatedActivation(SpaceLayer):
+    """Multiplies each channel of each term by φ(c), with c = ``weight`` · invariants + ``bias``.
+
+    The invariants are the input's ``0e`` components: real and imaginary parts, for the unitary groups. In a
+    space with none, they are the channels' smooth norms. ``(..., dim) -> (..., dim)``.
+
+    >>> GatedActivation("4xT0 + 2xT1").weight.shape
+    torch.Size([6, 4])
+    """
+
+    def __init__(
+        self,
+        space: SpaceLike,
+        activation: Callable[[Tensor], Tensor] = torch.sigmoid,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(space, device, dtype)
+        if not callable(activation) or isinstance(activation, type):
+            raise TypeError(f"activation is a function of a tensor, such as torch.tanh; got {activation!r}")
+        self.activation = activation
+        group, dtype = self.space._group, self.space._dtype(dtype)
+        trivial = group.irrep(group.trivial)
+        self._channels = [term.channels for term in self.space._terms]
+        invariants = self.space._counts.get(trivial, 0) * (2 if group.is_complex else 1)
+        shape = (sum(self._channels), invariants or sum(self._channels))
+        check_memory(f"the gate weights of {self.space}", math.prod(shape), dtype.to_real().itemsize)
+        self._invariants = Transform(self.space, [trivial], device, dtype) if invariants else None
+        self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype.to_real()))
+        self.bias = nn.Parameter(torch.empty(shape[0], device=device, dtype=dtype.to_real()))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        nn.init.normal_(self.weight, std=self.weight.shape[1] ** -0.5)
+        nn.init.zeros_(self.bias)
+
+    def extra_repr(self) -> str:
+        return f"{self.space}, activation={getattr(self.activation, '__name__', self.activation)}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        flat = self._read(x)
+        terms = self.space._matrices(flat)
+        if self._invariants is None:
+            norms = [smooth_norm(term, 1) / math.sqrt(term.shape[1]) for term in terms]
+            invariants = torch.cat(norms, dim=2).squeeze(1).to(self.weight.dtype)
+        else:
+            invariants = self._invariants.analyze(flat)[0].squeeze(1)
+            if invariants.is_complex():
+                invariants = torch.cat([invariants.real, invariants.imag], dim=1)
+        gates = self.activation(nn.functional.linear(invariants, self.weight, self.bias))
+        pairs = zip(terms, gates.unsqueeze(1).split(self._channels, dim=2), strict=True)
+        return self.space._merge([term * gate for term, gate in pairs]).reshape(x.shape)

@@ -1,0 +1,59 @@
+"""Cartesian harmonics: the symmetric traceless powers of a vector."""
+
+import torch
+from torch import Tensor
+
+from .._limits import check_memory
+from ..decomposition.constants import Device
+from ..decomposition.paths import path_matrix
+from ..decomposition.transform import check_space
+from ..spaces import Space, check_features
+from ..spaces.notation import MAX_RANK
+from .base import Layer
+from .safe import smooth_norm
+
+
+class CartesianHarmonics(Layer):
+    """The symmetric traceless part of r ⊗ ... ⊗ r for each rank: 1, r, r rᵀ - |r|² I / 3, and so on.
+
+    ``(..., 3) -> (..., out_space.dim)``, where ``out_space`` is ``T0 + T1 + ... + T{max_rank}``. With
+    ``normalize=True``, r is first divided by √(|r|² + 10⁻⁸), so that only its direction counts.
+
+    >>> harmonics = CartesianHarmonics(2)
+    >>> harmonics(torch.tensor([0.0, 0.0, 3.0]))[4:].view(3, 3).diagonal().round()
+    tensor([-3., -3.,  6.])
+    """
+
+    def __init__(
+        self, max_rank: int, normalize: bool = False, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(max_rank, int) or not 0 <= max_rank <= MAX_RANK:
+            raise ValueError(f"max_rank is a whole number from 0 to {MAX_RANK}, got {max_rank!r}")
+        self.max_rank, self.normalize = max_rank, normalize
+        self.in_space = Space("T1")
+        self.out_space = Space("+".join(f"T{rank}" for rank in range(max_rank + 1)))
+        group, dtype = self.in_space._group, self.in_space._dtype(dtype)
+        check_space(self.out_space, dtype)
+        check_memory(f"the harmonics to rank {max_rank}", self.out_space.dim * (2 * max_rank + 1), 8)
+        steps = [(0, 0)]
+        for rank in range(2, max_rank + 1):
+            steps.append((rank - 1, 2))  # the last branch, which raises the weight
+            raising = group.clebsch_gordan(1, *steps[-1]).flatten(0, 1)
+            self._register_constant(f"_raise_{rank}", raising, device, dtype)
+            self._register_constant(f"_embed_{rank}", path_matrix(group, (1,) * rank, steps).T, device, dtype)
+
+    def extra_repr(self) -> str:
+        return f"max_rank={self.max_rank}, normalize={self.normalize}"
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        check_features(vectors, self.in_space)
+        if self.normalize:
+            vectors = (vectors / smooth_norm(vectors, -1)).to(vectors.dtype)
+        ranks = [torch.ones_like(vectors[..., :1]), vectors]
+        spherical = vectors
+        for rank in range(2, self.max_rank + 1):
+            outer = (vectors.unsqueeze(-1) * spherical.unsqueeze(-2)).flatten(-2)
+            spherical = outer @ getattr(self, f"_raise_{rank}")
+            ranks.append(spherical @ getattr(self, f"_embed_{rank}"))
+        return torch.cat(ranks[: self.max_rank + 1], dim=-1)

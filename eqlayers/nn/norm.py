@@ -1,0 +1,58 @@
+"""Normalization by the root mean square."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..decomposition.constants import Device
+from ..decomposition.staged import cat, split
+from ..spaces import SpaceLike
+from .base import SpaceLayer
+from .safe import squared_norm
+
+
+class NormLayer(SpaceLayer):
+    """y = gain · x / √(mean |x|² + eps), for each term, with the mean over its channels and components.
+
+    ``weight`` holds one gain for each channel of each term, at first one. ``(..., dim) -> (..., dim)``.
+
+    >>> NormLayer("T1")(torch.tensor([5.0, 5.0, -5.0])).round().tolist()
+    [1.0, 1.0, -1.0]
+    """
+
+    weight: nn.Parameter | None
+
+    def __init__(
+        self,
+        space: SpaceLike,
+        eps: float = 1e-5,
+        affine: bool = True,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(space, device, dtype)
+        if not 0 <= eps < math.inf:
+            raise ValueError(f"eps must be zero or more, and finite; got {eps}")
+        self.eps, self.affine = eps, affine
+        self._channels = [term.channels for term in self.space._terms]
+        gains = torch.empty(sum(self._channels), device=device, dtype=self.space._dtype(dtype).to_real())
+        self.register_parameter("weight", nn.Parameter(gains) if affine else None)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        if self.weight is not None:
+            nn.init.ones_(self.weight)
+
+    def extra_repr(self) -> str:
+        return f"{self.space}, eps={self.eps}, affine={self.affine}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        terms = split(self._read(x), [term.dim for term in self.space._terms], 1)
+        scales = [(squared_norm(term, 1) / term.shape[1] + self.eps).rsqrt() for term in terms]
+        y = cat([(term * scale).to(term.dtype) for term, scale in zip(terms, scales, strict=True)], 1)
+        if self.weight is not None:
+            pairs = zip(self.weight.split(self._channels), self.space._terms, strict=True)
+            y = y * self.space._merge([gain.expand(term.size, -1) for gain, term in pairs]).to(y.dtype)
+        return y.view(x.shape)

@@ -1,0 +1,109 @@
+"""The parser of a space's notation."""
+
+import re
+from typing import NoReturn
+
+from ..groups import Group, Weight
+from .symmetry import Symmetry, orbits
+from .term import Term
+
+MAX_RANK = 100
+_NUMBER = r"[0-9]{1,18}(?:/[0-9]{1,18}|\.[0-9]{1,18})?"
+
+
+def parse(spec: str, group: Group) -> tuple[Term, ...]:
+    """The terms of a notation such as ``"64xT0 + 8x[ij=ji] + (1*2)o"``."""
+    return _Parser(spec, group).terms()
+
+
+class _Parser:
+    def __init__(self, spec: str, group: Group) -> None:
+        self.spec, self.group = spec, group
+        self.position = 0  # the first character not yet read
+        self.start = 0  # where the last token began, or should have
+
+    def take(self, pattern: str) -> str | None:
+        self.start = len(self.spec) - len(self.spec[self.position :].lstrip())
+        match = re.compile(pattern).match(self.spec, self.start)
+        if match is None:
+            return None
+        self.position = match.end()
+        return match.group()
+
+    def need(self, pattern: str, what: str) -> str:
+        token = self.take(pattern)
+        if token is None:
+            found = repr(self.spec[self.start]) if self.start < len(self.spec) else "the end"
+            self.fail(f"expected {what}, found {found}")
+        return token
+
+    def fail(self, reason: str) -> NoReturn:
+        raise ValueError(
+            f"cannot read the space {self.spec!r} at position {self.start}: {reason}\n"
+            f"    {self.spec}\n    {' ' * self.start}^"
+        ) from None
+
+    def terms(self) -> tuple[Term, ...]:
+        terms = [self.term()]
+        while self.take("[+⊕]"):
+            terms.append(self.term())
+        self.need(r"\Z", "+ between terms (channels are written 8xT2)")
+        return tuple(terms)
+
+    def term(self) -> Term:
+        channels = int((self.take(r"[0-9]{1,18}\s*x") or "1x")[:-1])
+        if channels == 0:
+            self.fail("a term needs at least one channel")
+        symmetry = None
+        if self.take("T"):
+            factors = self.power(int(self.need("[0-9]{1,18}", "a rank, as in T2")))
+        elif self.take(r"\["):
+            symmetry = self.formula()
+            factors = self.power(symmetry.rank)
+        else:
+            factors = self.weights()
+            return Term(self.group, factors, self.parity(None), False, channels)
+        symmetry = symmetry if symmetry and symmetry.generators else None
+        return Term(self.group, factors, self.parity(len(factors) % 2 == 1), True, channels, symmetry)
+
+    def power(self, rank: int) -> tuple[Weight, ...]:
+        if rank > MAX_RANK:
+            self.fail(f"the highest rank is {MAX_RANK}")
+        return (self.group.vector,) * rank
+
+    def formula(self) -> Symmetry:
+        text = self.need(r"[^\[\]+⊕]+", "a formula, as in [ij=ji]")
+        try:
+            symmetry = Symmetry.parse(text)
+        except ValueError as error:
+            self.fail(str(error))
+        if symmetry.generators and not orbits(symmetry, self.group.n)[1].any():
+            self.fail(f"only the zero tensor satisfies {symmetry.formula} in {self.group.n} dimensions")
+        self.need(r"\]", "]")
+        return symmetry
+
+    def weights(self) -> tuple[Weight, ...]:
+        if not self.take(r"\("):
+            return (self.weight("a term such as T2, 1o, (1*2)o or [ij=ji]"),)
+        factors = [self.weight("a weight")]
+        while self.take("[*⊗]"):
+            if len(factors) == MAX_RANK:
+                self.fail(f"a product has at most {MAX_RANK} factors")
+            factors.append(self.weight("a weight"))
+        self.need(r"\)", "* or ) (the parity follows the bracket, as in (1*2)o)")
+        return tuple(factors)
+
+    def weight(self, what: str) -> Weight:
+        text = self.need(_NUMBER, what)
+        try:
+            return self.group.parse_weight(text)
+        except ValueError as error:
+            self.fail(str(error))
+
+    def parity(self, default: bool | None) -> bool:
+        if default is None and self.group.has_parity:
+            return self.need("[eo]", "a parity, e or o (channels are written 8xT2)") == "o"
+        suffix = self.take("[eo]")
+        if suffix and not self.group.accepts_parity:
+            self.fail(f"terms of {self.group} take no parity")
+        return self.group.has_parity and (suffix == "o" if suffix else bool(default))

@@ -1,0 +1,93 @@
+"""One term of a direct sum, and the count of its irreps."""
+
+import functools
+import math
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import torch
+
+from .._cache import constant
+from ..groups import Group, Irrep, Weight
+from .symmetry import Symmetry, character
+
+
+@dataclass(frozen=True)
+class Term:
+    """``channels`` copies of a tensor product of irreps, with a parity and perhaps an index symmetry."""
+
+    group: Group
+    factors: tuple[Weight, ...]
+    odd: bool
+    cartesian: bool  # written Tn or [formula], not by its weights
+    channels: int = 1
+    symmetry: Symmetry | None = None
+    # Stored, so that a forward pass reads plain numbers.
+    shape: tuple[int, ...] = field(init=False, compare=False)
+    size: int = field(init=False, compare=False)  # the components of one channel
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shape", tuple(map(self.group.dim, self.factors)))
+        object.__setattr__(self, "size", math.prod(self.shape))
+
+    def __str__(self) -> str:
+        rank = len(self.factors)
+        parity = "eo"[self.odd] if self.group.has_parity else ""
+        if self.cartesian:
+            body = f"[{self.symmetry.formula}]" if self.symmetry else f"T{rank}"
+            parity = "" if self.odd == rank % 2 else parity
+        else:
+            body = "*".join(map(self.group.label, self.factors))
+            body = f"({body})" if rank > 1 else body
+        return (f"{self.channels}x" if self.channels > 1 else "") + body + parity
+
+    @property
+    def dim(self) -> int:
+        return self.channels * self.size
+
+    @property
+    def is_irrep(self) -> bool:
+        """Whether the components are spherical already, so that the change of basis is the identity."""
+        return len(self.factors) <= 1
+
+    @property
+    def single(self) -> "Term":
+        """One channel of this term."""
+        return replace(self, channels=1)
+
+    @property
+    def irreps(self) -> dict[Irrep, int]:
+        """The multiplicity of each irrep in one channel, in sorted order."""
+        counts = _symmetric_counts(self.single) if self.symmetry else scheme(self.group, self.factors)[-1]
+        return dict(sorted((self.group.irrep(weight, self.odd), count) for weight, count in counts.items()))
+
+
+@functools.lru_cache(maxsize=1024)
+def scheme(group: Group, factors: tuple[Weight, ...]) -> tuple[dict[Weight, int], ...]:
+    """The parentage scheme: in column j, the number of paths to each weight through the last j factors."""
+    columns = [{group.trivial: 1}]
+    for factor in reversed(factors):
+        column: Counter[Weight] = Counter()
+        for weight, count in columns[-1].items():
+            for result in group.couple(factor, weight):
+                column[result] += count
+        columns.append({weight: column[weight] for weight in sorted(column, key=group.order)})
+    return tuple(columns)
+
+
+@constant
+def _symmetric_counts(term: Term) -> dict[Weight, int]:
+    """Multiplicities under an index symmetry, from writing its character as a sum of the irreps'."""
+    assert term.symmetry is not None
+    group = term.group
+    weights = list(scheme(group, term.factors)[-1])
+    g = group.random(8 * len(weights) + 32, torch.Generator().manual_seed(0))
+    if group.has_parity:
+        g = g * torch.linalg.det(g).view(-1, 1, 1)  # weights see rotations only
+    traces = torch.stack([group.matrix(w, g).diagonal(dim1=1, dim2=2).sum(1) for w in weights], dim=1)
+    target = character(term.symmetry, g)
+    fit = torch.linalg.lstsq(traces.to(target), target.unsqueeze(1), driver="gelsd").solution.squeeze(1)
+    counts = fit.real.round()
+    if (fit - counts).abs().max() > 1e-3:
+        raise ValueError(f"the irreps of {term} under {group} cannot be counted exactly; use a lower rank")
+    return {weight: int(count) for weight, count in zip(weights, counts, strict=True) if count}
