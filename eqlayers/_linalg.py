@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 # Far above rounding error, and small enough that a direction is never missed below 10^8 dimensions.
-_NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-4
 
 
 def canonical_basis(span: Tensor) -> tuple[Tensor, list[int]]:
@@ -25,7 +25,7 @@ def canonical_basis(span: Tensor) -> tuple[Tensor, list[int]]:
         known = found[: len(pivots)]
         for _ in range(2):  # the second pass removes what rounding left of the first
             row = row - (known @ row) @ known
-        if (length := row.norm()) > _NEGLIGIBLE:
+        if (length := row.norm()) > NEGLIGIBLE:
             found[len(pivots)] = row / length
             pivots.append(index)
     # A short remainder magnifies rounding errors, so restore orthonormality once more.

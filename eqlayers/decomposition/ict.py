@@ -34,8 +34,7 @@ class Decomposition(ExactModule):
         self._irreps = {irrep.name: irrep for irrep in counts}
         self._shapes = {irrep.name: (count, irrep.dim) for irrep, count in counts.items()}
         self._term_copies = [
-            [(irrep.name, count * term.channels) for irrep, count in term.irreps.items()]
-            for term in self.space._terms
+            [(irrep.name, count * term.channels) for irrep, count in term.irreps.items()] for term in self.space._terms
         ]
         self._transform = Transform(self.space, counts, device, dtype)
         self._register_constant("_like", torch.zeros(0, dtype=torch.float64, device="cpu"), device, dtype)

@@ -1,16 +1,31 @@
 """Groups: irreps, selection rules, Clebsch-Gordan tensors and random elements."""
 
 import functools
+import re
 
 from .base import Group, Irrep, Weight
 from .o3 import O3
+from .on import Orthogonal
+from .son import SpecialOrthogonal
+from .su2 import SU2
+from .sun import SpecialUnitary
+from .un import Unitary
 
 __all__ = ["Group", "Irrep", "Weight", "get_group"]
+
+MAX_N = 16
 
 
 @functools.cache
 def get_group(name: str) -> Group:
     """The one instance of the group with this name."""
-    if name not in ("O3", "SO3"):
-        raise ValueError(f"unknown group {name!r}; choose O3 or SO3")
-    return O3(special=name == "SO3")
+    match = re.fullmatch(r"(S?[OU])([1-9][0-9]?)", name) if isinstance(name, str) else None
+    if match is None or not 2 <= int(match[2]) <= MAX_N:
+        raise ValueError(
+            f"unknown group {name!r}; write O, SO, U or SU and then n from 2 to {MAX_N}, as in O3, SO3 or SU2"
+        )
+    if name in ("O3", "SO3"):
+        return O3(special=name == "SO3")
+    if name == "SU2":
+        return SU2()
+    return {"O": Orthogonal, "SO": SpecialOrthogonal, "U": Unitary, "SU": SpecialUnitary}[match[1]](int(match[2]))

@@ -33,6 +33,7 @@ class Group(ABC):
     has_parity = False  # whether terms carry a parity apart from their weights
     accepts_parity = False  # whether the notation allows the suffixes e and o
     couples_any = False  # whether any irrep can be a factor, or only the vector
+    max_symmetric_rank: int | None = None  # the highest rank at which index symmetry is supported
 
     def __init__(self, name: str, n: int) -> None:
         self.name, self.n = name, n

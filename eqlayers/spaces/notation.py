@@ -77,6 +77,9 @@ class _Parser:
             symmetry = Symmetry.parse(text)
         except ValueError as error:
             self.fail(str(error))
+        highest = self.group.max_symmetric_rank
+        if symmetry.generators and highest is not None and symmetry.rank > highest:
+            self.fail(f"under {self.group}, index symmetry is supported up to rank {highest}; use T{symmetry.rank}")
         if symmetry.generators and not orbits(symmetry, self.group.n)[1].any():
             self.fail(f"only the zero tensor satisfies {symmetry.formula} in {self.group.n} dimensions")
         self.need(r"\]", "]")

@@ -52,9 +52,7 @@ class Space:
         self.__dict__.update(_terms=terms, layout=layout, group=group, dim=sum(term.dim for term in terms))
 
     @classmethod
-    def cartesian(
-        cls, rank: int, channels: int = 1, *, group: str = "O3", layout: str = "channels_first"
-    ) -> "Space":
+    def cartesian(cls, rank: int, channels: int = 1, *, group: str = "O3", layout: str = "channels_first") -> "Space":
         """``channels`` Cartesian tensors of one rank."""
         return cls(f"{channels}xT{rank}", group=group, layout=layout)
 
@@ -103,7 +101,10 @@ class Space:
         return [part.unflatten(-1, self._shape(term)) for part, term in zip(parts, self._terms, strict=True)]
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
-        """Flat features from one shaped tensor a term. A single channel's axis may be left out."""
+        """Flat features from one shaped tensor a term.
+
+        A single channel's axis may be left out. An axis of length one in its place is read as the channel.
+        """
         if isinstance(parts, Tensor):
             raise TypeError("join takes a list with one tensor a term: write space.join([x])")
         if len(parts) != len(self._terms):
@@ -143,7 +144,10 @@ class Space:
         g = torch.as_tensor(g)
         _check_element(g, group)
         dtype = self._dtype(x.dtype if x.is_floating_point() or x.is_complex() else None)
-        x, g = x.to(dtype), g.to(x.device, torch.promote_types(torch.promote_types(g.dtype, dtype), torch.float32))
+        x, g = (
+            x.to(dtype),
+            g.to(x.device, torch.promote_types(torch.promote_types(g.dtype, dtype), torch.float32)),
+        )
         # An element of O(3) is a rotation, which the weights see, times a sign, which the parity sees.
         sign = torch.linalg.det(g).sign() if group.accepts_parity else 1
         weights = {factor for term in self._terms for factor in term.factors}
