@@ -1,0 +1,5 @@
+# Lightning's DistributedDataParallel: one process for each device of each node.
+defaults:
+  - default
+
+devices: 2

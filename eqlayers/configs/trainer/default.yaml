@@ -1,0 +1,11 @@
+max_epochs: 2
+max_steps: null    # ends the run sooner; the schedule shrinks with it
+max_minutes: null  # the same by the clock, which makes the result depend on the machine
+lr: 0.003
+weight_decay: 0.0
+gradient_clip: 1.0
+checkpoint_every: 500  # steps; there is also a checkpoint after each epoch
+progress_bar: true
+accelerator: auto
+devices: 1
+num_nodes: 1

@@ -1,0 +1,143 @@
+"""The settings of a run, and their checks. A config is plain data: nothing in it is ever instantiated."""
+
+import math
+import typing
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, TypeVar
+
+from .qm9 import COLUMNS, EIGENVALUES, MOLECULES
+
+Section = TypeVar("Section")
+
+
+class UserError(ValueError):
+    """A problem with the user's settings or files. The commands print it without a traceback."""
+
+
+def _within(section: Any, prefix: str, **ranges: tuple[float, float]) -> None:
+    for name, (low, high) in ranges.items():
+        value = getattr(section, name)
+        if value is not None and not (low <= value <= high and math.isfinite(value)):
+            allowed = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+            raise UserError(f"{prefix}{name} must be {allowed}, got {value}")
+
+
+def _among(name: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise UserError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+
+
+_COUNT = (1, math.inf)
+_SEED = (0, 2**32 - 1)
+
+
+@dataclass(frozen=True)
+class ModelConfig:
+    max_rank: int
+    channels: int
+    hidden: int
+    layers: int
+    cutoff: float
+    radial: int
+
+    def __post_init__(self) -> None:
+        _within(self, "model.", max_rank=(0, 4), channels=(1, 4096), hidden=(1, 8192), layers=(1, 64))
+        _within(self, "model.", cutoff=(1, 100), radial=(2, 1024))
+
+
+@dataclass(frozen=True)
+class DataConfig:
+    train_size: int
+    val_size: int
+    test_size: int
+    split_seed: int
+    batch_size: int
+    num_workers: int
+    cache_dir: str | None
+
+    def __post_init__(self) -> None:
+        _within(self, "data.", train_size=(1, 110_000), val_size=(1, 10_000), test_size=(1, MOLECULES - 120_000))
+        _within(self, "data.", split_seed=_SEED, batch_size=(1, self.train_size), num_workers=(0, 256))
+
+
+@dataclass(frozen=True)
+class TargetConfig:
+    name: str
+    column: str
+    unit: str
+    factor: float
+    readout: str
+
+    def __post_init__(self) -> None:
+        _among("target.column", self.column, (*COLUMNS, EIGENVALUES))
+        readouts = ("polarizability",) if self.column == EIGENVALUES else ("sum", "pool", "dipole", "extent")
+        _among("target.readout", self.readout, readouts)
+        _within(self, "target.", factor=(1e-30, math.inf))
+
+
+@dataclass(frozen=True)
+class TrainerConfig:
+    max_epochs: int
+    max_steps: int | None
+    max_minutes: float | None
+    lr: float
+    weight_decay: float
+    gradient_clip: float
+    checkpoint_every: int
+    progress_bar: bool
+    accelerator: str
+    devices: int
+    num_nodes: int
+
+    def __post_init__(self) -> None:
+        _within(self, "trainer.", max_epochs=_COUNT, max_steps=_COUNT, checkpoint_every=_COUNT)
+        _within(self, "trainer.", devices=_COUNT, num_nodes=_COUNT, max_minutes=(0.001, math.inf))
+        _within(self, "trainer.", lr=(0, math.inf), weight_decay=(0, math.inf), gradient_clip=(1e-9, math.inf))
+        _among("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
+
+
+@dataclass(frozen=True)
+class Config:
+    seed: int
+    model: ModelConfig
+    data: DataConfig
+    target: TargetConfig
+    trainer: TrainerConfig
+
+    def __post_init__(self) -> None:
+        _within(self, "", seed=_SEED)
+        if self.data.batch_size % self.processes:
+            raise UserError(
+                f"data.batch_size ({self.data.batch_size}) must be a multiple of the {self.processes} processes"
+            )
+
+    @property
+    def processes(self) -> int:
+        return self.trainer.devices * self.trainer.num_nodes
+
+
+def parse(kind: type[Section], values: Any, prefix: str = "") -> Section:
+    """A section from nested mappings, with every key and type checked.
+
+    OmegaConf's own check would also resolve ``${...}``, which a file from elsewhere must not trigger.
+    """
+    if not isinstance(values, Mapping):
+        raise UserError(f"{prefix.rstrip('.') or 'the config'} must be a group of settings, got {values!r}")
+    types: dict[str, Any] = {field.name: field.type for field in fields(kind)}  # type: ignore[arg-type]
+    for key in values:
+        if key not in types:
+            raise UserError(f"unknown setting {prefix}{key}; choose from {', '.join(types)}")
+    parsed = {}
+    for name, expected in types.items():
+        if name not in values:
+            raise UserError(f"the setting {prefix}{name} is missing")
+        value, allowed = values[name], typing.get_args(expected) or (expected,)
+        if isinstance(expected, type) and is_dataclass(expected):
+            value = parse(expected, value, f"{prefix}{name}.")
+        elif type(value) is int and float in allowed:
+            value = float(value)
+        elif type(value) not in allowed:
+            raise UserError(f"{prefix}{name} must be of type {allowed[0].__name__}, got {value!r}")
+        parsed[name] = value
+    return kind(**parsed)

@@ -1,0 +1,34 @@
+"""Neighbour lists as padded tables, so that a sum over neighbours is a batched matrix product."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+
+class Neighbours(NamedTuple):
+    """Tables ``(atoms, most neighbours)``. A padding slot holds the atom itself."""
+
+    index: Tensor  # the neighbour in each slot
+    reverse: Tensor  # the flat slot of the same pair, seen from that neighbour
+    present: Tensor  # false for padding
+
+
+def find_neighbours(pos: Tensor, batch: Tensor, cutoff: float) -> Neighbours:
+    """The pairs within ``cutoff`` in each molecule, in time and memory that grow with their number."""
+    # A fourth coordinate keeps the molecules apart.
+    points = np.column_stack([pos.detach().cpu().double().numpy(), batch.cpu().numpy() * 2.0 * cutoff])
+    pairs = KDTree(points, balanced_tree=False).query_pairs(cutoff, output_type="ndarray")
+    first, second = np.concatenate([pairs, pairs[:, ::-1]]).T
+    atoms = len(points)
+    degree = np.bincount(first, minlength=atoms)
+    width = int(degree.max(initial=1))
+
+    present = np.arange(width) < degree[:, None]
+    slots = np.empty(len(first), dtype=np.int64)
+    slots[np.argsort(first, kind="stable")] = np.flatnonzero(present)
+    index, reverse = np.arange(atoms).repeat(width), np.arange(atoms * width)
+    index[slots], reverse[slots] = second, np.roll(slots, len(pairs))
+    return Neighbours(*(torch.from_numpy(t).view(atoms, width).to(pos.device) for t in (index, reverse, present)))
