@@ -1,0 +1,72 @@
+"""Our model beside torch-geometric's SchNet on U0, each for the same wall time.
+
+Both go through the same trainer: the same split, references, loss, optimizer and schedule.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import hydra
+import torch
+from omegaconf import OmegaConf
+from torch import Tensor, nn
+from torch_geometric.nn import SchNet
+
+from eqlayers.molecules.config import Config, ModelConfig, parse
+from eqlayers.molecules.graph import find_neighbours
+from eqlayers.molecules.model import CartesianMPNN
+from eqlayers.molecules.references import References
+from eqlayers.molecules.training import train
+
+from .timing import print_table
+
+SCHNET = ["model.channels=64", "model.layers=3", "model.radial=25", "model.cutoff=4.0", "trainer.lr=0.003"]
+
+
+class SchNetModel(nn.Module):
+    """SchNet with ``channels`` features and filters, ``layers`` interactions and ``radial`` Gaussians."""
+
+    def __init__(self, config: ModelConfig, references: References) -> None:
+        super().__init__()
+        self.references, self.cutoff = references, config.cutoff
+        sizes = config.channels, config.channels, config.layers, config.radial
+        self.network = SchNet(*sizes, config.cutoff, interaction_graph=self.edges)
+
+    def edges(self, pos: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
+        neighbours = find_neighbours(pos, batch, self.cutoff)  # SchNet's own search needs pyg-lib
+        edges = torch.stack([neighbours.index[neighbours.present], neighbours.present.nonzero()[:, 0]])
+        return edges, (pos[edges[0]] - pos[edges[1]]).norm(dim=1)
+
+    def forward(self, z: Tensor, pos: Tensor, batch: Tensor) -> Tensor:
+        learned = self.network(z, pos.float(), batch).double()
+        return self.references.baseline(z, pos, batch) + self.references.scale * learned
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=5.0)
+    parser.add_argument("--only", nargs="+", choices=["eqlayers", "SchNet"], default=["eqlayers", "SchNet"])
+    parser.add_argument("overrides", nargs="*", help="settings for both, as for eqlayers-train")
+    args = parser.parse_args()
+    shared = [f"trainer.max_minutes={args.minutes}", "trainer.max_epochs=1000", "trainer.progress_bar=false"]
+    contenders = {"eqlayers": (CartesianMPNN, []), "SchNet": (SchNetModel, SCHNET)}
+    results = {}
+    for name in args.only:
+        model, own = contenders[name]
+        with hydra.initialize_config_module("eqlayers.configs", version_base="1.3"):
+            settings = OmegaConf.to_container(hydra.compose("config", [*shared, *own, *args.overrides]))
+        del settings["run_dir"], settings["resume"]
+        with tempfile.TemporaryDirectory() as folder:
+            results[name] = train(parse(Config, settings), Path(folder), make_model=model)
+    print_table(
+        "U0 at equal wall time",
+        ["Model", "Seconds", "Steps", "Validation MAE (meV)", "Test MAE (meV)"],
+        ([name, *(r[key] for key in ("train_seconds", "steps", "val_mae", "test_mae"))] for name, r in results.items()),
+    )
+    if len(results) == 2:
+        print(f"ratio of test errors: {results['eqlayers']['test_mae'] / results['SchNet']['test_mae']:.3f}")
+
+
+if __name__ == "__main__":
+    main()

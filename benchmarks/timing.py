@@ -1,0 +1,50 @@
+"""Interleaved timing, and tables of the results."""
+
+import random
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+
+def training_step(module: nn.Module, *inputs: Tensor) -> Callable[[], object]:
+    """Forward, then backward to the inputs and the weights."""
+    inputs = tuple(x.detach().requires_grad_() for x in inputs)
+    sources = [*inputs, *(p for p in module.parameters() if p.requires_grad and p.numel())]
+    gradient = torch.randn_like(module(*inputs), memory_format=torch.contiguous_format)
+    return lambda: torch.autograd.grad(module(*inputs), sources, gradient)
+
+
+def medians(steps: Mapping[str, Callable[[], object]], seconds: float = 3.0, least: int = 5) -> dict[str, float]:
+    """Each step's median time in ms. The steps take turns in a shuffled order, so that drift hits all alike."""
+    for step in list(steps.values()) * 2:
+        step()
+    names, shuffle = list(steps), random.Random(0).shuffle
+    times: dict[str, list[float]] = {name: [] for name in names}
+    end = time.perf_counter() + seconds
+    while len(times[names[0]]) < least or time.perf_counter() < end:
+        shuffle(names)
+        for name in names:
+            start = time.perf_counter()
+            steps[name]()
+            times[name].append(time.perf_counter() - start)
+    return {name: 1e3 * statistics.median(values) for name, values in times.items()}
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A Markdown table, a row at a time."""
+    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
+    for row in rows:
+        cells = (f"{cell:.3g}" if isinstance(cell, float) and cell < 100 else cell for cell in row)
+        print(
+            "| " + " | ".join(f"{c:.0f}" if isinstance(c, float) else str(c) for c in cells) + " |",
+            flush=True,
+        )
+
+
+def check_same(name: str, result: Tensor, expected: Tensor) -> None:
+    error = ((result - expected).norm() / expected.norm()).item()
+    if not error < 1e-5:
+        raise AssertionError(f"{name} computes another map: relative error {error:.2g}")

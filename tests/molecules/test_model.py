@@ -1,0 +1,114 @@
+import ase.build
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from eqlayers.molecules.config import ModelConfig
+from eqlayers.molecules.graph import find_neighbours
+from eqlayers.molecules.model import CartesianMPNN
+from eqlayers.molecules.readout import invariants
+from eqlayers.molecules.references import References
+from eqlayers.molecules.soap import Soap
+from tests.reference import F64, close, elements, power, randomized
+
+READOUTS = {"sum": 0, "pool": 0, "extent": 0, "dipole": 1, "polarizability": 2}
+
+
+def model(readout="sum", max_rank=2):
+    count = {"pool": 1, "dipole": 1, "extent": 6}.get(readout, 3)
+    references = References(readout, (1, 6, 8), tuple(torch.rand(count).tolist()), 2.0)
+    network = CartesianMPNN(ModelConfig(max_rank, 8, 8, 2, 4.0, 6), references)
+    return randomized(network).double()
+
+
+def inputs(*names):
+    molecules = [ase.build.molecule(name) for name in names]
+    z = torch.cat([torch.from_numpy(m.numbers) for m in molecules])
+    pos = torch.cat([torch.from_numpy(m.positions) for m in molecules])
+    return z, pos, torch.arange(len(names)).repeat_interleave(torch.tensor([len(m) for m in molecules]))
+
+
+@given(st.lists(st.integers(1, 12), min_size=1, max_size=4), st.floats(0.3, 4))
+def test_neighbours_are_the_pairs_within_the_cutoff(sizes, cutoff):
+    batch = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
+    pos = torch.randn(len(batch), 3, dtype=F64)
+    index, reverse, present = find_neighbours(pos, batch, cutoff)
+    expected = (torch.cdist(pos, pos) <= cutoff) & (batch[:, None] == batch) & ~torch.eye(len(batch), dtype=torch.bool)
+    own = torch.arange(len(batch))[:, None].expand_as(index)
+    assert sorted(torch.stack([own[present], index[present]], 1).tolist()) == expected.nonzero().tolist()
+    assert torch.equal(index.flatten()[reverse], own) and torch.equal(own.flatten()[reverse], index)
+
+
+@pytest.mark.parametrize("max_rank", range(5))
+@pytest.mark.parametrize("readout", READOUTS)
+def test_rotation_reflection_translation_and_atom_order(readout, max_rank):
+    network, (z, pos, batch) = model(readout, max_rank), inputs("CH3CH2OH")
+    pos = pos + 0.1 * torch.randn_like(pos)
+    y = network(z, pos, batch)
+    for g in elements("O3", 2):
+        order = torch.randperm(len(z))
+        moved = network(z[order], pos[order] @ g.T + 50 * torch.randn(3, dtype=F64), batch)
+        assert (moved - y @ power(g, READOUTS[readout]).T).norm() < 1e-11 * y.norm()
+    assert (network(z, 1.1 * pos, batch) - y).norm() > 1e-6 * y.norm()
+    y.sum().backward()
+    assert all(parameter.grad is not None for parameter in network.parameters())  # as DDP requires
+
+
+@pytest.mark.parametrize("readout", READOUTS)
+def test_molecules_in_a_batch_do_not_interact(readout):
+    network, names = model(readout), ("H2O", "C", "C6H6")
+    close(network(*inputs(*names)), torch.cat([network(*inputs(name)) for name in names]), 1e-9)
+
+
+def test_the_energy_is_smooth_at_the_cutoff():
+    network, z, batch = model(), torch.tensor([6, 8]), torch.tensor([0, 0])
+    inside, outside = (network(z, torch.tensor([[0, 0, 0], [r, 0, 0]], dtype=F64), batch) for r in (3.9999, 4.0001))
+    close(inside, outside, 1e-6)  # a kink would leave 1e-4
+
+
+def test_forces_and_their_derivatives():
+    network, (z, pos, batch) = model(), inputs("CH4", "H2O")
+    pos.requires_grad_()
+    assert torch.autograd.gradcheck(lambda p: network(z, p, batch), pos, fast_mode=True)
+    assert torch.autograd.gradgradcheck(lambda p: network(z, p, batch), pos, fast_mode=True)
+
+
+@pytest.mark.parametrize("readout", ["polarizability", "dipole"])
+def test_gradients_are_finite_for_methane_and_for_one_atom(readout):
+    network = model(readout).float()
+    values = invariants(network(*inputs("CH4", "C")))
+    close(values[:, 0], values[:, -1], 1e-3)
+    (values - 13.2).abs().mean().backward()
+    assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
+
+
+def test_references_recover_atomic_energies():
+    z, pos, batch = inputs("H2O", "CH4", "CO2", "C6H6")
+    atomic = torch.tensor([0, -16e3, 0, 0, 0, 0, -1.03e6, 0, -2.04e6], dtype=F64)
+    y = torch.zeros(4, 1, dtype=F64).index_add(0, batch, atomic[z, None])
+    assert References.fit("sum", z, pos, batch, y).coefficients == pytest.approx([-16e3, -1.03e6, -2.04e6], abs=1e-6)
+
+
+def test_soap_is_adam_on_vectors():
+    ours, theirs = (torch.nn.Parameter(torch.ones(5, dtype=F64)) for _ in range(2))
+    optimizers = Soap([ours], lr=0.1), torch.optim.Adam([theirs], lr=0.1, betas=(0.95, 0.99), eps=1e-10)
+    for _ in range(20):
+        ours.grad = theirs.grad = torch.randn(5, dtype=F64)
+        for optimizer in optimizers:
+            optimizer.step()
+    close(ours, theirs, 1e-7)
+
+
+def test_soap_beats_adam_on_a_badly_conditioned_problem():
+    x = torch.randn(200, 16) * torch.logspace(0, -2.5, 16) @ torch.linalg.qr(torch.randn(16, 16)).Q
+    target, losses = torch.randn(16, 8), []
+    for kind in (Soap, torch.optim.Adam):
+        weight = torch.nn.Parameter(torch.zeros(16, 8))
+        optimizer = kind([weight], lr=0.05)
+        for _ in range(300):
+            optimizer.zero_grad()
+            (loss := (x @ (weight - target)).square().mean()).backward()
+            optimizer.step()
+        losses.append(loss.item())
+    assert losses[0] < losses[1] / 10

@@ -1,0 +1,226 @@
+"""Every layer behaves as those of torch.nn do."""
+
+import copy
+import pickle
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch import nn
+
+from eqlayers import (
+    Bias,
+    CartesianHarmonics,
+    EquivariantLinear,
+    GatedActivation,
+    NormLayer,
+    Space,
+    TensorProduct,
+)
+from eqlayers.testing import equivariance_error
+from tests.reference import F64, close, randomized
+
+MIXED = "2xT0+2xT1+8xT2+[ij=ji]"
+LAST = Space("8xT0+8xT1+8xT2", layout="channels_last")
+
+
+class Square(nn.Module):
+    def __init__(self, **options):
+        super().__init__()
+        self.product = TensorProduct("2xT0+2xT1", "2xT0+2xT1", "2xT1+2xT2", **options)
+        self.in_space, self.out_space = self.product.a_space, self.product.out_space
+
+    def forward(self, x):
+        return self.product(x, 2 * x)
+
+
+MAKERS = {
+    "linear": lambda **k: EquivariantLinear(MIXED, "T1+3xT2", True, **k),
+    "linear_last": lambda **k: EquivariantLinear(LAST, LAST, **k),
+    "linear_staged": lambda **k: EquivariantLinear("T5+T0", "T5+T0", True, **k),
+    "gate": lambda **k: GatedActivation(MIXED, **k),
+    "gate_on_norms": lambda **k: GatedActivation("2xT1+T3", **k),
+    "norm": lambda **k: NormLayer(MIXED, **k),
+    "norm_last": lambda **k: NormLayer(LAST, **k),
+    "bias": lambda **k: Bias(MIXED, **k),
+    "bias_norm": lambda **k: Bias(MIXED, "norm", **k),
+    "harmonics": lambda **k: CartesianHarmonics(3, True, **k),
+    "product": Square,
+}
+
+
+@pytest.fixture(params=MAKERS)
+def make(request):
+    return MAKERS[request.param]
+
+
+@pytest.fixture
+def layer(make):
+    return randomized(make(dtype=F64))
+
+
+def ends(layer):
+    return (layer.space,) * 2 if hasattr(layer, "space") else (layer.in_space, layer.out_space)
+
+
+def sample(layer, *batch, dtype=F64):
+    return torch.randn(*batch, ends(layer)[0].dim, dtype=dtype)
+
+
+def test_leading_axes_and_strides(layer):
+    x = sample(layer, 2, 3)
+    y = layer(x)
+    assert y.is_contiguous()
+    close(layer(x[1, 2]), y[1, 2])
+    close(layer(x.transpose(0, 1)), y.transpose(0, 1))
+    close(layer(x[0].T.contiguous().T), y[0])
+    close(layer(x.repeat_interleave(2, -1)[..., ::2]), y)
+    close(layer(x[0, 0].expand(4, -1)), y[0, 0].expand(4, -1))
+    for batch in [(0,), (2, 0)]:
+        empty = sample(layer, *batch).requires_grad_()
+        assert layer(empty).shape == (*batch, y.shape[-1])
+        layer(empty).sum().backward()
+    assert not any(parameter.grad.any() for parameter in layer.parameters())
+
+
+def test_output_can_be_changed_in_place(layer):
+    x = sample(layer, 3).requires_grad_()
+    expected = torch.autograd.grad((2 * layer(x)).sum(), x)
+    close(torch.autograd.grad(layer(x).mul_(2).sum(), x), expected)
+
+
+def test_low_precision(layer):
+    x = sample(layer, 16)
+    expected = layer(x)
+    layer.float()
+    with torch.autocast("cpu", torch.bfloat16):
+        results = [layer(x.float()), layer(x.bfloat16())]
+    if isinstance(layer, EquivariantLinear):
+        assert results[0].dtype == torch.bfloat16
+    results.append(copy.deepcopy(layer).bfloat16()(x.bfloat16().requires_grad_()))
+    assert results[-1].dtype == torch.bfloat16
+    for y in results:
+        assert (y - expected).norm() < 0.03 * expected.norm()
+        if y.requires_grad:
+            y.sum().backward(retain_graph=True)
+    assert equivariance_error(layer.bfloat16().double(), *ends(layer), trials=2) < 1e-12
+
+
+def test_copies(make, layer):
+    x, fresh = sample(layer, 3), make(dtype=F64)
+    assert list(layer.state_dict()) == [name for name, _ in layer.named_parameters()]
+    fresh.load_state_dict(layer.state_dict())
+    expected = layer(x)
+    others = [fresh, copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))]
+    for buffer in layer.buffers():
+        buffer.zero_()
+    others.append(make(dtype=F64))
+    others[-1].load_state_dict(layer.state_dict())
+    for other in others:
+        assert torch.equal(other(x), expected)
+
+
+def test_meta_device(make, layer):
+    x = sample(layer, 3)
+    with torch.device("meta"):
+        in_context = make(dtype=F64)
+    assert in_context(x.to("meta")).shape == layer(x).shape
+    for empty in (in_context, make(device="meta", dtype=F64)):
+        assert all(tensor.is_meta for tensor in [*empty.parameters(), *empty.buffers()])
+        nn.Sequential(empty).to_empty(device="cpu")
+        empty.load_state_dict(layer.state_dict())
+        close(empty(x), layer(x))
+    assigned = make(device="meta", dtype=None if layer.state_dict() else F64)
+    assigned.load_state_dict(layer.state_dict(), assign=True)
+    close(assigned(x), layer(x))
+
+
+def test_cold_caches_under_meta_and_inference_mode():
+    script = """
+import torch, eqlayers
+from eqlayers import *
+with torch.device("meta"):
+    EquivariantLinear("T5+[ijk=ikj]", "T3")
+    EquivariantLinear(Space("T3", group="SO4"), "T3")
+early = EquivariantLinear("T5+[ijk=ikj]", "T3")
+with torch.inference_mode():
+    early(torch.ones(270))
+    GatedActivation("T4+[ij=ji]")(Space("T4+[ij=ji]").randn())
+    Space("3e").transform(torch.ones(7), torch.eye(3))
+for layer, dim in ((early, 270), (GatedActivation("T4+[ij=ji]"), 90)):
+    layer(torch.randn(dim, requires_grad=True)).sum().backward()
+    assert all(p.grad.any() for p in layer.parameters())
+Space("3e").transform(torch.ones(7).double().requires_grad_(), torch.eye(3).double().requires_grad_()).sum().backward()
+import sys
+assert not {"lightning", "hydra", "torch_geometric", "ase", "matplotlib.pyplot"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_two_derivatives_are_finite_at_zero(layer, dtype):
+    x = (0 * sample(layer, 2, dtype=dtype)).requires_grad_()
+    y = layer.to(dtype)(x)
+    (first,) = torch.autograd.grad((y + 1).square().sum(), x, create_graph=True)
+    second = torch.autograd.grad((first + 1).square().sum(), [x, *layer.parameters()], materialize_grads=True)
+    assert all(tensor.isfinite().all() for tensor in (y, first, *second))
+
+
+def test_gradients(layer):
+    names = [name for name, _ in layer.named_parameters()]
+
+    def call(x, *parameters):
+        return torch.func.functional_call(layer, dict(zip(names, parameters, strict=True)), x)
+
+    inputs = (sample(layer, 2).requires_grad_(), *layer.parameters())
+    assert torch.autograd.gradcheck(call, inputs, fast_mode=True, check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(call, inputs, fast_mode=True, check_fwd_over_rev=True)
+
+
+def test_function_transforms(make, layer):
+    x, tangent = sample(layer, 3), sample(layer)
+    close(torch.func.vmap(layer)(x), layer(x))
+    jacobian = torch.autograd.functional.jacobian(layer, x[0])
+    close(torch.func.jacrev(layer)(x[0]), jacobian)
+    close(torch.func.jvp(layer, (x[0],), (tangent,))[1], jacobian @ tangent)
+    ensemble = [layer, randomized(make(dtype=F64))]
+    if parameters := torch.func.stack_module_state(ensemble)[0]:
+        results = torch.func.vmap(lambda p: torch.func.functional_call(layer, p, x))(parameters)
+        close(results, torch.stack([member(x) for member in ensemble]))
+
+
+def assert_compiles(layer, backend):
+    torch._dynamo.reset()
+    compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=backend)
+    for number, batch in enumerate((5, 7, 40)):
+        x = sample(layer, batch).requires_grad_()
+        with torch._dynamo.config.patch(error_on_recompile=number > 0):
+            results = [
+                (y, torch.autograd.grad(y.square().sum(), [x, *layer.parameters()])) for y in (compiled(x), layer(x))
+            ]
+        close(*results, 1e-9)
+
+
+def test_compile_traces_one_graph_for_any_batch(layer):
+    assert_compiles(layer, "aot_eager")
+
+
+@pytest.mark.slow
+def test_compile_with_inductor(layer):
+    assert_compiles(layer, "inductor")
+
+
+def test_export(layer):
+    program = torch.export.export(layer, (sample(layer, 4),), dynamic_shapes=[{0: torch.export.Dim("batch", min=2)}])
+    x = sample(layer, 9)
+    close(program.module()(x), layer(x))
+
+
+def test_a_newer_state_dict_is_refused():
+    layer = NormLayer("T1")
+    state = layer.state_dict()
+    assert state._metadata[""]["version"] == 1
+    state._metadata[""]["version"] = 2
+    with pytest.raises(RuntimeError, match="Upgrade eqlayers"):
+        layer.load_state_dict(state)
