@@ -82,6 +82,8 @@ class _Interaction(nn.Module):
             tensors = self.send_tensors(h.flatten(1)).view(h.shape)
             messages = _Reverse.apply(torch.baddbmm(sent.unsqueeze(1), edges.harmonics, tensors), edges.reverse)
         summed = torch.bmm(edges.harmonics.mT, messages * self.filter(edges.radial))
+        if h is not None:  # so that the contraction below also pairs the messages with the atom's own tensors
+            summed = summed + h
         mixed = self.receive(summed.flatten(1)).view(summed.shape)
 
         update = self.update(torch.cat([normed, mixed[:, 0], _contract(mixed, summed, self.max_rank)], dim=1))

@@ -6,9 +6,11 @@ from torch import Tensor, nn
 from .._limits import check_memory
 from ..decomposition.constants import Device
 from ..decomposition.hom import count_weights, explain_no_map, weight_shapes
+from ..decomposition.sparse import sparse_transforms
 from ..decomposition.transform import Transform
 from ..spaces import SpaceLike, as_spaces, check_features
 from .base import Layer, warn_no_invariant, warn_unreached
+from .fused import can_fuse, fused_linear
 
 
 class EquivariantLinear(Layer):
@@ -67,6 +69,10 @@ class EquivariantLinear(Layer):
         )
         self.reset_parameters()
 
+        # The fused path takes layers that are one plain GEMM for each irrep, unless scalars are all there is.
+        plain = outputs == list(shapes) != [trivial] and not self._exact
+        self._sparse = sparse_transforms((self.in_space, self.out_space), shapes, self._batch_last) if plain else []
+
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw each row of each W at random with length one, which keeps unit variance. Zero the bias."""
@@ -81,8 +87,16 @@ class EquivariantLinear(Layer):
 
     def forward(self, x: Tensor) -> Tensor:
         check_features(x, self.in_space)
-        y = self._map(x.reshape(-1, self.in_space.dim), self.bias)
+        flat, weights = x if x.ndim == 2 else x.reshape(-1, self.in_space.dim), self._weights()
+        if can_fuse(flat, *weights) and self._sparse and flat.shape[0] >= self._sparse[0].least:
+            y = fused_linear(self, flat, self.bias, *weights)
+        else:
+            y = self._map(flat, self.bias, *weights)
         return y.view(*x.shape[:-1], self.out_space.dim)
+
+    def _weights(self) -> list[Tensor]:
+        weights = self.weights
+        return [getattr(weights, name) for name in self._names]
 
     def matrix(self) -> Tensor:
         """The dense map ``(out_space.dim, in_space.dim)``, without the bias. It is differentiable."""
@@ -90,14 +104,15 @@ class EquivariantLinear(Layer):
         what = f"forming the matrix of {self.in_space} -> {self.out_space}"
         check_memory(what, dim * max(dim, self.out_space.dim), like.element_size())
         identity = torch.eye(dim, device=like.device, dtype=like.dtype)
-        return self._map(identity, None if self.bias is None else torch.zeros_like(self.bias)).T
+        return self._map(identity, None if self.bias is None else torch.zeros_like(self.bias), *self._weights()).T
 
-    def _map(self, x: Tensor, bias: Tensor | None) -> Tensor:
+    def _map(self, x: Tensor, bias: Tensor | None, *weights: Tensor) -> Tensor:
+        """The layer in differentiable operations, for any device, dtype, tracer and function transform."""
         parts = []
         for slot, part in enumerate(self._inputs.analyze(x)):
             if f"_turn_{slot}" in self._exact:
                 part = torch.cat([part, getattr(self, f"_turn_{slot}") @ part], dim=2)
-            parts.append(self._mix(part, self.weights[self._names[slot]]))
+            parts.append(self._mix(part, weights[slot]))
         if bias is not None:
             bias = bias.to(parts[0].dtype)  # under autocast
             if self._mixes_invariants:
