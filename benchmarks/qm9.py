@@ -35,7 +35,7 @@ class SchNetModel(nn.Module):
 
     def edges(self, pos: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
         neighbours = find_neighbours(pos, batch, self.cutoff)  # SchNet's own search needs pyg-lib
-        edges = torch.stack([neighbours.index[neighbours.present], neighbours.present.nonzero()[:, 0]])
+        edges = torch.stack([neighbours.atom[neighbours.present], neighbours.present.nonzero()[:, 0]])
         return edges, (pos[edges[0]] - pos[edges[1]]).norm(dim=1)
 
     def forward(self, z: Tensor, pos: Tensor, batch: Tensor) -> Tensor:

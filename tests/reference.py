@@ -90,28 +90,8 @@ def weights(layer):
     return sum(parameter.numel() for parameter in layer.parameters())
 
 
-_BODIES = [
-    "T0",
-    "T1",
-    "T2",
-    "T3",
-    "T4",
-    "T5",
-    "T0o",
-    "T1e",
-    "T2o",
-    "0e",
-    "1o",
-    "2e",
-    "3o",
-    "2o",
-    "(1*2)o",
-    "(2*0*2)e",
-    "(2*2*2)o",
-    "[ij=ji]",
-    "[ij=-ji]",
-    "[ijk=ikj]",
-]
+_BODIES = ["T0", "T1", "T2", "T3", "T4", "T5", "T0o", "T1e", "T2o", "0e", "1o", "2e", "3o", "2o"]
+_BODIES += ["(1*2)o", "(2*0*2)e", "(2*2*2)o", "[ij=ji]", "[ij=-ji]", "[ijk=ikj]"]
 _BODIES += ["[ijkl=jikl=klij]", "[ijklm=jiklm=ijlkm]e"]
 _terms = st.builds("{}x{}".format, st.sampled_from([1, 2, 3, 8]), st.sampled_from(_BODIES))
 specs = st.lists(_terms, min_size=1, max_size=3).map("+".join)

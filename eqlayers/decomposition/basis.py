@@ -46,8 +46,8 @@ class EquivariantBasis(LazySequence[Tensor]):
                 row, column = divmod(index, columns)
                 turned, column = divmod(column, self.in_space._counts[irrep])
                 left = copy_matrix(self.out_space, irrep, row)
-                if turned:
-                    left = left @ self.in_space._group.complex_structure(irrep.weight)
+                if turned and (turn := self.in_space._group.complex_structure(irrep.weight)) is not None:
+                    left = left @ turn
                 return left.to(self._like) @ copy_matrix(self.in_space, irrep, column).to(self._like).T
             index -= rows * columns
         raise IndexError(index)

@@ -1,7 +1,8 @@
 """The three ways in which a run of terms goes to the spherical basis, and the choice among them.
 
 A block's ``analyze`` takes flat features ``(batch, dim)`` to one tensor ``(batch, 2l+1, copies)`` for each of
-its irreps, with whatever strides cost least. ``synthesize`` is its transpose.
+its irreps, with whatever strides cost least. ``synthesize`` is its transpose. Both may run in a backward pass
+under ``is_grads_batched``, which has no rule for ``flatten``, ``unflatten`` or ``mT``.
 """
 
 from collections.abc import Sequence
@@ -40,11 +41,11 @@ class Block(ExactModule):
     def unflatten(self, x: Tensor) -> Tensor:
         """``(batch, dim) -> (batch, components, channels)``"""
         if self.channels_last:
-            return x.unflatten(1, (self.size, self.channels))
-        return x.unflatten(1, (self.channels, self.size)).mT
+            return x.reshape(x.shape[0], self.size, self.channels)
+        return x.reshape(x.shape[0], self.channels, self.size).transpose(1, 2)
 
     def flatten(self, x: Tensor) -> Tensor:
-        return (x if self.channels_last else x.mT).flatten(1)
+        return (x if self.channels_last else x.transpose(1, 2)).reshape(x.shape[0], self.dim)
 
     def analyze(self, x: Tensor) -> Sequence[Tensor]:
         """A scalar, vector or spherical term needs no arithmetic."""
@@ -71,17 +72,18 @@ class DenseBlock(Block):
         self._register_constant("matrix", matrix, device, dtype)
 
     def analyze(self, x: Tensor) -> Sequence[Tensor]:
-        flat = x @ self.matrix.T if self.folded else multiply(self.matrix, self.unflatten(x)).flatten(1)
+        flat = x @ self.matrix.T if self.folded else multiply(self.matrix, self.unflatten(x))
         shapes = [(dim, paths * self.channels) for dim, paths in zip(self.dims, self.paths, strict=True)]
-        parts = split(flat, [dim * copies for dim, copies in shapes], 1)
-        return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]
+        widths = [dim * copies for dim, copies in shapes]
+        parts = split(flat.reshape(x.shape[0], sum(widths)), widths, 1)
+        return [part.reshape(x.shape[0], *shape) for part, shape in zip(parts, shapes, strict=True)]
 
     def synthesize(self, parts: Sequence[Tensor]) -> Tensor:
         # Joining the components one by one copies each once, whatever the strides of the parts.
         flat = cat([component for part in parts for component in part.unbind(1)], 1)
         if self.folded:
             return flat @ self.matrix
-        return self.flatten(multiply(self.matrix.T, flat.unflatten(1, (len(self.matrix), self.channels))))
+        return self.flatten(multiply(self.matrix.T, flat.reshape(flat.shape[0], len(self.matrix), self.channels)))
 
 
 class StagedBlock(Block):

@@ -39,14 +39,14 @@ class Stages(ExactModule):
     ) -> None:
         super().__init__()
         stages, matrices = plan(group, factors, ends)
-        self.stages = [tuple(stage) for stage in stages]
+        self.stages = [(stage.width, stage.rows, stage.paths, stage.targets) for stage in stages]
         for number, blocks in enumerate(matrices):
             for source, block in enumerate(blocks):
                 self._register_constant(f"matrix_{number}_{source}", block, device, dtype)
 
     def analyze(self, x: Tensor) -> list[Tensor]:
         channels, components, batch = x.shape
-        states = [x.unflatten(1, (components, 1))]
+        states = [x]
         rest = components
         for number, (width, rows, paths, targets) in enumerate(self.stages):
             rest //= width
@@ -64,7 +64,7 @@ class Stages(ExactModule):
         rest = 1
         for number in reversed(range(len(self.stages))):
             width, rows, paths, targets = self.stages[number]
-            pieces = {}
+            pieces: dict[tuple[int, int], Tensor] = {}
             for state, target in zip(states, targets, strict=True):
                 sizes = [paths[source] * channels * rest for source, _ in target]
                 pieces.update(zip(target, split(state, sizes, 0), strict=True))

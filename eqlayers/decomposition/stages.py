@@ -39,7 +39,8 @@ def branches(group: Group, factors: tuple[Weight, ...], start: Weight) -> dict[W
     check_memory("one stage of the change of basis", size * size, 8)
     if not factors:
         return {start: ([()], torch.eye(size, dtype=torch.float64).unsqueeze(0))}
-    keys, matrices = defaultdict(list), defaultdict(list)
+    keys: dict[Weight, list[Any]] = defaultdict(list)
+    matrices = defaultdict(list)
     for weight, (tails, matrix) in branches(group, factors[1:], start).items():
         for branch, result in enumerate(group.couple(factors[0], weight)):
             cg = group.clebsch_gordan(factors[0], weight, branch).permute(2, 0, 1)
@@ -74,7 +75,8 @@ def plan(
     done = len(factors)
     for run in reversed(_runs(group, factors)):
         done -= len(run)
-        sources, rows, blocks = [], [], []
+        sources: list[Weight] = []
+        rows, blocks = [], []
         arrivals = defaultdict(list)
         for start in columns[done]:
             if _reach(group, run, start).isdisjoint(ends):

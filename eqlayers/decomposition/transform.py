@@ -1,6 +1,7 @@
 """The change of basis of a whole space, restricted to the irreps that its user needs."""
 
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from .._limits import check_memory
 from ..groups import Irrep
 from ..spaces import Space
-from .blocks import make_blocks
+from .blocks import Block, make_blocks
 from .constants import Device, ExactModule
 from .staged import cat, split
 
@@ -28,7 +29,7 @@ class Transform(ExactModule):
         check_space(space, dtype)
         wanted = list(irreps)
         blocks = make_blocks(space._terms, wanted, space._channels_last, device, dtype)
-        self.blocks = nn.ModuleList(blocks)
+        self.blocks = cast(list[Block], nn.ModuleList(blocks))
         self.is_complex = space._group.is_complex
         self.batch_last = 2 * sum(block.dim for block in blocks if block.batch_last) > space.dim
         self.widths = [block.dim for block in blocks]

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Callable
 
 from .base import Group, Irrep, Weight
 from .o3 import O3
@@ -14,6 +15,12 @@ from .un import Unitary
 __all__ = ["Group", "Irrep", "Weight", "get_group"]
 
 MAX_N = 16
+_FAMILIES: dict[str, Callable[[int], Group]] = {
+    "O": Orthogonal,
+    "SO": SpecialOrthogonal,
+    "U": Unitary,
+    "SU": SpecialUnitary,
+}
 
 
 @functools.cache
@@ -28,4 +35,4 @@ def get_group(name: str) -> Group:
         return O3(special=name == "SO3")
     if name == "SU2":
         return SU2()
-    return {"O": Orthogonal, "SO": SpecialOrthogonal, "U": Unitary, "SU": SpecialUnitary}[match[1]](int(match[2]))
+    return _FAMILIES[match[1]](int(match[2]))

@@ -11,7 +11,7 @@ from torch import Tensor
 class Neighbours(NamedTuple):
     """Tables ``(atoms, most neighbours)``. A padding slot holds the atom itself."""
 
-    index: Tensor  # the neighbour in each slot
+    atom: Tensor  # the neighbour in each slot
     reverse: Tensor  # the flat slot of the same pair, seen from that neighbour
     present: Tensor  # false for padding
 

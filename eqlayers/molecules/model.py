@@ -13,7 +13,6 @@ from .graph import find_neighbours
 from .readout import Readout, assemble
 from .references import References, centered
 
-_ELEMENTS = 119
 _HEAD_CHANNELS = 16
 _SYMMETRIC = ("T0", "T1", "[ij=ji]", "[ijk=jik=ikj]", "[ijkl=jikl=ikjl=ijlk]")
 
@@ -32,7 +31,7 @@ def _contract(a: Tensor, b: Tensor, max_rank: int) -> Tensor:
 class _Edges(NamedTuple):
     """Tables ``(atoms, most neighbours, ...)``. The radial basis is zero in a padding slot."""
 
-    index: Tensor
+    neighbour: Tensor
     reverse: Tensor
     radial: Tensor
     harmonics: Tensor
@@ -77,7 +76,7 @@ class _Interaction(nn.Module):
         normed = self.norm(x)
         sent = self.send_scalars(normed)
         if h is None or self.send_tensors is None:
-            messages = nn.functional.embedding(edges.index, sent)
+            messages = nn.functional.embedding(edges.neighbour, sent)
         else:
             tensors = self.send_tensors(h.flatten(1)).view(h.shape)
             messages = _Reverse.apply(torch.baddbmm(sent.unsqueeze(1), edges.harmonics, tensors), edges.reverse)
@@ -101,7 +100,7 @@ class CartesianMPNN(nn.Module):
         self.config, self.references = config, references
         rank = config.max_rank
         space, head = _symmetric_space(config.channels, rank), _symmetric_space(_HEAD_CHANNELS, rank)
-        self.embedding = nn.Embedding(_ELEMENTS, config.hidden)
+        self.embedding = nn.Embedding(len(references.elements), config.hidden)
         self.harmonics = CartesianHarmonics(rank)
         self.interactions = nn.ModuleList(_Interaction(config, space, n == 0) for n in range(config.layers))
         # With eps=1 the norm only damps large features, so their size still reaches the readout.
@@ -127,7 +126,9 @@ class CartesianMPNN(nn.Module):
         baseline = self.references.baseline(z, pos, batch)
         pos = centered(z, pos, batch)  # before the cast, so that a far origin costs no precision
         edges, like = self._edges(pos, batch), self.embedding.weight
-        x, h = self.embedding(z.to(like.device)), None
+        # A small training split can lack an element of the other splits, which then embeds as zero.
+        kinds = z.unsqueeze(1) == z.new_tensor(self.references.elements)
+        x, h = kinds.to(like) @ self.embedding.weight, None
         for interaction in self.interactions:
             x, h = interaction(x, h, edges)
         assert h is not None

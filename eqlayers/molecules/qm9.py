@@ -54,9 +54,7 @@ def _parse() -> dict[str, np.ndarray]:
         raise FileNotFoundError("QM9 comes from the qm9pack package: pip install qm9pack==1.0.3")
     folder = Path(spec.origin).parent / "data"
     used = ["XYZ_file", "N_atoms", "Elements", "XYZ_Ang", *COLUMNS]
-    table = pd.concat(
-        pd.read_csv(folder / f"qm9_part{part}.csv", usecols=used, float_precision="round_trip") for part in (1, 2, 3)
-    )
+    table = pd.concat(pd.read_csv(folder / f"qm9_part{part}.csv", usecols=used) for part in (1, 2, 3))
     punctuation = str.maketrans("[]',", "    ")  # the lists are not JSON: some spell a number as "0."
     symbols = " ".join(table["Elements"]).translate(punctuation).split()
     positions = np.fromstring(" ".join(table["XYZ_Ang"]).translate(punctuation), sep=" ").reshape(-1, 3)

@@ -1,7 +1,7 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of each weight matrix's gradient covariances.
 
-Parameters of one shape are updated together. On a CPU, an implementation that loops over them adds some
-40% to a training step of the default model.
+Matrices of one shape are updated together, and so are all other parameters: with a model this small, a loop
+over the parameters would take a large share of a training step.
 """
 
 from collections import defaultdict
@@ -27,7 +27,7 @@ class Soap(torch.optim.Optimizer):
     ) -> None:
         by_shape = defaultdict(list)
         for parameter in params:
-            by_shape[parameter.shape].append(parameter)
+            by_shape[parameter.shape if parameter.ndim == 2 else None].append(parameter)
         defaults = {"lr": lr, "betas": betas, "weight_decay": weight_decay, "refresh": refresh, "step": 0}
         super().__init__([{"params": group} for group in by_shape.values()], defaults)
 
@@ -40,9 +40,10 @@ class Soap(torch.optim.Optimizer):
 
     def _update(self, group: dict[str, Any]) -> None:
         parameters, (beta1, beta2) = group["params"], group["betas"]
-        grad = torch.stack([torch.zeros_like(p) if p.grad is None else p.grad for p in parameters])
+        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
+        is_matrix = parameters[0].ndim == 2
+        grad = torch.stack(grads) if is_matrix else torch.cat([grad.flatten() for grad in grads])
         state = self.state[parameters[0]]
-        is_matrix = grad.ndim == 3
         group["step"] = step = group["step"] + 1
         if not state:
             state.update(mean=torch.zeros_like(grad), square=torch.zeros_like(grad))
@@ -63,10 +64,11 @@ class Soap(torch.optim.Optimizer):
             if step % group["refresh"] == 0 or step in (4, 8, 16):  # early on, the covariances change fast
                 _refresh(state)
         rate = group["lr"] * (1 - beta2**step) ** 0.5 / (1 - beta1**step)
-        for parameter, change in zip(parameters, update, strict=True):
+        changes = update if is_matrix else update.split([p.numel() for p in parameters])
+        for parameter, change in zip(parameters, changes, strict=True):
             if is_matrix and group["weight_decay"]:
                 parameter.mul_(1 - group["lr"] * group["weight_decay"])
-            parameter.sub_(change, alpha=rate)
+            parameter.sub_(change.view_as(parameter), alpha=rate)
 
 
 def _refresh(state: dict[str, Tensor]) -> None:

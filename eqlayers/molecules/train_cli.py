@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -61,7 +62,7 @@ def _explain(error: Exception) -> str:
         section = [key for key in keys if key.startswith(match[1].split(".")[0] + ".")]
         choices = section or [*dict.fromkeys(key.split(".")[0] for key in keys), "experiment"]
         return f"unknown setting {match[1]}; choose from {', '.join(choices)}"
-    if "expecting" in str(error) or "LexerNoViableAlt" in str(error):
+    if isinstance(error, OverrideParseException):
         cause = str(error).splitlines()[0]
         return f"settings are written key=value, with quotes around a value that has spaces: {cause}"
     return str(error).strip()
@@ -72,7 +73,7 @@ def main() -> None:
     try:
         _job()
     except (UserError, OSError, HydraException, OmegaConfBaseException) as error:
-        hydra.core.global_hydra.GlobalHydra.instance().clear()
+        GlobalHydra.instance().clear()
         sys.exit(f"eqlayers-train: {_explain(error)}")
     except KeyboardInterrupt:
         sys.exit(130)

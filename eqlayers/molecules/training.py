@@ -1,8 +1,10 @@
 """One run, from its settings to its test error."""
 
 import contextlib
+import ctypes
 import json
 import logging
+import platform
 import sys
 import warnings
 from collections.abc import Callable
@@ -33,6 +35,14 @@ class _ProgressBar(TQDMProgressBar):
         super().on_train_epoch_start(trainer, *args)
         # Lightning's own count starts again when a run is resumed.
         self.train_progress_bar.set_description(f"Epoch {args[0].epoch + 1}")
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning memory after each step, only to fault it in again on the next."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3  # from malloc.h
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**30)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
 def _make_trainer(config: Config) -> lightning.Trainer:
@@ -67,6 +77,7 @@ def train(
     make_model: Callable[[ModelConfig, References], nn.Module] = CartesianMPNN,
 ) -> dict[str, Any]:
     """Train, test the weights that validated best, and return the metrics. Only the first process writes."""
+    _keep_freed_memory()
     trainer = _make_trainer(config)
     with contextlib.ExitStack() as stack:
         if trainer.is_global_zero:

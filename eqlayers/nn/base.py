@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Container
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ class SpaceLayer(Layer):
         self.space = Space(space)
         dtype = self.space._dtype(dtype)
         check_space(self.space, dtype)
-        self._symmetrizers = torch.nn.ModuleDict()
+        self._symmetrizers = cast(dict[str, Transform], torch.nn.ModuleDict())
         for number, term in enumerate(self.space._terms):
             if term.symmetry:
                 self._symmetrizers[str(number)] = Transform(self.space._like(str(term)), term.irreps, device, dtype)

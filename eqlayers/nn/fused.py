@@ -57,8 +57,8 @@ class _Fused(torch.autograd.Function):
             if needs_x:
                 mixed = [layer._mix(part, weight.T) for part, weight in zip(grads, weights, strict=True)]
                 grad_x = layer._inputs.synthesize(mixed)
-            grads = [part.flatten(0, 1) for part in grads]
-            parts = [part.flatten(0, 1) for part in layer._inputs.analyze(x)]
+            grads = [part.reshape(-1, part.shape[2]) for part in grads]
+            parts = [part.reshape(-1, part.shape[2]) for part in layer._inputs.analyze(x)]
         triples = zip(grads, parts, needs_weights, strict=True)
         grad_weights = [torch.mm(left.t(), right) if needed else None for left, right, needed in triples]
         return None, grad_x, grads[0].sum(0) if needs_bias else None, *grad_weights

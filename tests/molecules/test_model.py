@@ -100,15 +100,12 @@ def test_soap_is_adam_on_vectors():
     close(ours, theirs, 1e-7)
 
 
-def test_soap_beats_adam_on_a_badly_conditioned_problem():
-    x = torch.randn(200, 16) * torch.logspace(0, -2.5, 16) @ torch.linalg.qr(torch.randn(16, 16)).Q
-    target, losses = torch.randn(16, 8), []
-    for kind in (Soap, torch.optim.Adam):
-        weight = torch.nn.Parameter(torch.zeros(16, 8))
-        optimizer = kind([weight], lr=0.05)
-        for _ in range(300):
-            optimizer.zero_grad()
-            (loss := (x @ (weight - target)).square().mean()).backward()
-            optimizer.step()
-        losses.append(loss.item())
-    assert losses[0] < losses[1] / 10
+def test_soap_steps_along_the_polar_factor_of_a_constant_gradient():
+    """In its singular bases the gradient is diagonal, and Adam turns each singular value into one."""
+    gradient, weight = torch.randn(4, 4, dtype=F64), torch.nn.Parameter(torch.zeros(4, 4, dtype=F64))
+    optimizer, weight.grad = Soap([weight], lr=1.0, betas=(0.5, 0.8), refresh=1), gradient
+    for _ in range(300):
+        before = weight.detach().clone()
+        optimizer.step()
+    u, _, vh = torch.linalg.svd(gradient)
+    close(before - weight.detach(), u @ vh, 1e-4)

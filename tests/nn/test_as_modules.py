@@ -149,7 +149,7 @@ with torch.inference_mode():
     GatedActivation("T4+[ij=ji]")(Space("T4+[ij=ji]").randn())
     Space("3e").transform(torch.ones(7), torch.eye(3))
 for layer, dim in ((early, 270), (GatedActivation("T4+[ij=ji]"), 90)):
-    layer(torch.randn(dim, requires_grad=True)).sum().backward()
+    layer(torch.randn(dim, requires_grad=True)).square().sum().backward()
     assert all(p.grad.any() for p in layer.parameters())
 Space("3e").transform(torch.ones(7).double().requires_grad_(), torch.eye(3).double().requires_grad_()).sum().backward()
 import sys

@@ -62,8 +62,8 @@ def test_layouts():
 def test_join_takes_tensors_without_a_channel_axis():
     assert Space("T2").join([torch.zeros(4, 3, 3)]).shape == (4, 9)
     assert Space("T2").join([torch.zeros(1, 3, 3)]).shape == (9,)  # as split would give it
-    for n in (1, 4):
-        assert Space("T0+T2").join([torch.zeros(n), torch.zeros(n, 3, 3)]).shape == (n, 10)
+    for n in (1, 4):  # the first term settles that n is the batch
+        assert Space("2xT0+T2").join([torch.zeros(n, 2), torch.zeros(n, 3, 3)]).shape == (n, 11)
     with pytest.raises(ValueError, match=r"\(2, 3, 3\), got \(4, 3, 3\)"):
         Space("2xT2").join([torch.zeros(4, 3, 3)])
     with pytest.raises(ValueError, match="batch shapes"):

@@ -1,0 +1,43 @@
+"""Weights saved in format 1 mean what they meant: this pins the order of copies, and every basis and sign."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+from eqlayers import Bias, EquivariantLinear, GatedActivation, NormLayer, Space, TensorProduct
+from tests.reference import close
+
+SAVED = Path(__file__).parents[1] / "fixtures/layers_v1.pt"
+MIXED = "2xT0+T0o+2xT1+2xT2+[ijk=ikj]+2e+(1*2)o"
+
+
+def linear(a, b, group="O3"):
+    return lambda: EquivariantLinear(Space(a, group=group), b, bias="T0" in b)
+
+
+LAYERS = {
+    "mixed": linear(MIXED, MIXED),
+    "staged": linear("T5+3o", "T5+5o"),
+    "elastic": linear("T4", "[ijkl=jikl=klij]"),
+    "third-order elastic": linear("[ijklmn=jiklmn=klijmn=ijmnkl]", "0e+2e+3e+4e+6e"),
+    "paper": linear("(2*2*2)o+(1*3)o", "(3*4)o"),
+    "SO3": linear("T2+T3", "T3", "SO3"),
+    "SU2": linear("(1/2*1/2*3/2)+T1", "T3", "SU2"),
+    **{group: linear("T1+T4", "T4+T1", group) for group in ("U2", "SU3", "U3", "O2", "SO2")},
+    **{group: linear("T2+T3", "T3+T2", group) for group in ("O4", "SO4", "SO5", "SO6")},
+    "gate": lambda: GatedActivation(MIXED),
+    "gate on norms": lambda: GatedActivation("2xT1+T3"),
+    "complex gate": lambda: GatedActivation(Space("2xT0+T2", group="SU2")),
+    "norm": lambda: NormLayer(MIXED),
+    "bias": lambda: Bias("T0+2xT4"),
+    "norm bias": lambda: Bias(MIXED, "norm"),
+    "product": lambda: TensorProduct("2xT1+2xT2", "T0+T1", "2xT1+2xT2"),
+}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_format_one(name):
+    saved, layer = torch.load(SAVED, weights_only=True)[name], LAYERS[name]()
+    layer.load_state_dict(saved["state_dict"])
+    close(layer(*saved["inputs"]), saved["output"], 2e-5)
