@@ -21,7 +21,8 @@ from eqlayers.molecules.training import train
 
 from .timing import print_table
 
-SCHNET = ["model.channels=64", "model.layers=3", "model.radial=25", "model.cutoff=4.0", "trainer.lr=0.003"]
+# The best on the validation split of eight settings, with 32 to 128 channels and 3 to 6 layers.
+SCHNET = ["model.channels=32", "model.layers=6", "model.radial=25", "model.cutoff=4.0", "trainer.lr=0.006"]
 
 
 class SchNetModel(nn.Module):

@@ -1,8 +1,6 @@
 """The channel-wise tensor product."""
 
-import itertools
 import math
-from collections import Counter
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +8,13 @@ from torch import Tensor, nn
 from .._limits import check_memory
 from ..decomposition.blocks import dense_matrix
 from ..decomposition.constants import Device
-from ..decomposition.staged import cat, split
+from ..decomposition.couplings import channel_copies, couplings
+from ..decomposition.staged import cat, multiply, split
 from ..decomposition.transform import check_space
-from ..groups import Irrep
 from ..spaces import Space, SpaceLike, as_spaces, check_features
 from .base import Layer, warn_unreached
+
+_FEW_RESULTS = 64
 
 
 class TensorProduct(Layer):
@@ -34,6 +34,7 @@ class TensorProduct(Layer):
     _basis_a: Tensor
     _basis_b: Tensor
     _basis_out: Tensor
+    _couple: Tensor
 
     def __init__(
         self, a: SpaceLike, b: SpaceLike, out: SpaceLike, *, device: Device = None, dtype: torch.dtype | None = None
@@ -50,8 +51,8 @@ class TensorProduct(Layer):
             check_memory(f"the change of basis of {space} in a product", size * size, 8)
         check_memory(f"the product {self.extra_repr()}", math.prod(sizes) * (self._channels + 4), dtype.itemsize)
 
-        counts = [_copies(space) for space in spaces]
-        index, coefficient, self._fan_in, reached = _couplings(self.out_space, *counts)
+        counts = [channel_copies(space) for space in spaces]
+        index, coefficient, self._fan_in, reached = couplings(self.out_space, *counts)
         if not reached:
             held = [", ".join(space.multiplicities) for space in spaces]
             raise ValueError(
@@ -59,10 +60,24 @@ class TensorProduct(Layer):
                 f"any of ({held[2]}). Check the parities: the cross product of two vectors is T1e."
             )
         warn_unreached(self.out_space, reached, f"the product of {self.a_space} and {self.b_space}")
-        self._register_constant("_index", index, device, dtype)
-        self._register_constant("_coefficient", coefficient, device, dtype)
-        for name, space, count in zip(("a", "b", "out"), spaces, counts, strict=True):
-            self._register_constant(f"_basis_{name}", dense_matrix(space._terms, list(count)), device, dtype)
+        bases = [dense_matrix(space._terms, list(count)) for space, count in zip(spaces, counts, strict=True)]
+        # A result is one spherical component of one coupling.
+        where = (coefficient.abs() > 1e-13).nonzero(as_tuple=True)
+        results, result = (index[where] * len(index) + where[0]).unique(return_inverse=True)
+        self._has_few_results = len(results) <= min(2 * sizes[0] * sizes[1], _FEW_RESULTS)
+        if self._has_few_results:
+            couple = coefficient.new_zeros(len(results), *index.shape[1:])
+            couple[result, where[1], where[2]] = coefficient[where]
+            constants = {
+                "_couple": bases[0].T @ couple @ bases[1],
+                "_index": results // len(index),
+                "_basis_out": bases[2][results % len(index)],
+            }
+        else:
+            names = "_index", "_coefficient", "_basis_a", "_basis_b", "_basis_out"
+            constants = dict(zip(names, (index, coefficient, *bases), strict=True))
+        for name, value in constants.items():
+            self._register_constant(name, value, device, dtype)
         self.weight = nn.Parameter(torch.empty(self._channels, len(self._fan_in), device=device, dtype=dtype))
         self.reset_parameters()
 
@@ -78,10 +93,27 @@ class TensorProduct(Layer):
         check_features(a, self.a_space)
         check_features(b, self.b_space)
         batch = torch.broadcast_shapes(a.shape[:-1], b.shape[:-1])
-        # The changes of basis are applied to the weights, which are far smaller than a batch.
+        multiply_by = self._by_results if self._has_few_results else self._by_kernel
+        y = multiply_by(_stack(a, self.a_space, batch), _stack(b, self.b_space, batch))
+        terms = split(y, [term.size for term in self.out_space._terms], 1)
+        return self.out_space._merge(terms).reshape(*batch, self.out_space.dim).contiguous()
+
+    def _by_results(self, a: Tensor, b: Tensor) -> Tensor:
+        """Couple with constants, then weigh each result. All are ``(batch, components, channels)``."""
+        if self._couple.is_complex():
+            a, b = a.to(self._couple.dtype), b.to(self._couple.dtype)
+        if b.shape[2] == 1:  # one matrix for each sample serves all channels
+            matrices = b.squeeze(2) @ self._couple.flatten(0, 1).T
+            results = torch.bmm(matrices.unflatten(1, self._couple.shape[:2]), a)
+        else:
+            results = multiply(self._couple.flatten(1), (a.unsqueeze(2) * b.unsqueeze(1)).flatten(1, 2))
+        return multiply(self._basis_out.T, results * self.weight.T[self._index].to(results.dtype))
+
+    def _by_kernel(self, a: Tensor, b: Tensor) -> Tensor:
+        """Fold the weights and the changes of basis into one bilinear map for each channel."""
         kernel = self.weight[:, self._index] * self._coefficient @ self._basis_b
         kernel = self._basis_out.T @ (self._basis_a.T @ kernel).flatten(2)  # (channels, out, a * b)
-        left, right = self._columns(a, self.a_space, batch), self._columns(b, self.b_space, batch)
+        left, right = (x.permute(2, 1, 0).expand(self._channels, -1, -1).contiguous() for x in (a, b))
         # One component of a at a time, so that no tensor of size a * b * channels * batch is allocated.
         kernels = kernel.unflatten(2, (left.shape[1], right.shape[1])).unbind(2)
         y = None
@@ -89,13 +121,14 @@ class TensorProduct(Layer):
             outer = component * right
             y = torch.bmm(matrix, outer) if y is None else torch.baddbmm(y, matrix, outer)
         assert y is not None
-        terms = split(y.permute(2, 1, 0), [term.size for term in self.out_space._terms], 1)
-        return self.out_space._merge(terms).reshape(*batch, self.out_space.dim).contiguous()
+        return y.permute(2, 1, 0)
 
-    def _columns(self, x: Tensor, space: Space, batch: torch.Size) -> Tensor:
-        """``(..., dim) -> (channels, components, batch)``"""
-        terms = space._matrices(x.expand(*batch, space.dim).reshape(-1, space.dim))
-        return cat([term.permute(2, 1, 0).expand(self._channels, -1, -1) for term in terms], 1).contiguous()
+
+def _stack(x: Tensor, space: Space, batch: torch.Size) -> Tensor:
+    """``(..., dim) -> (batch, components, channels)``, with one channel if no term has more."""
+    terms = space._matrices(x.expand(*batch, space.dim).reshape(-1, space.dim))
+    channels = max(term.channels for term in space._terms)
+    return cat([term.expand(-1, -1, channels) for term in terms], 1).contiguous()
 
 
 def _common_channels(a: Space, b: Space, out: Space) -> int:
@@ -109,44 +142,3 @@ def _common_channels(a: Space, b: Space, out: Space) -> int:
                     "Change the channels with EquivariantLinear first."
                 )
     return channels
-
-
-def _copies(space: Space) -> dict[Irrep, int]:
-    """The multiplicities of one channel."""
-    return dict(sorted(sum((Counter(term.irreps) for term in space._terms), Counter()).items()))
-
-
-def _couplings(
-    out_space: Space, a: dict[Irrep, int], b: dict[Irrep, int], out: dict[Irrep, int]
-) -> tuple[Tensor, Tensor, list[int], set[Irrep]]:
-    """The bilinear map in the spherical basis, where each entry is one weight times one coefficient.
-
-    Returns the weight's index and the coefficient, both ``(out, a, b)``; for each weight, how many feed its
-    output copy; and the irreps reached. Weights run over the irreps of out, a and b, then over their copies.
-    """
-    group = out_space._group
-    spans = []
-    for counts in (out, a, b):
-        ends = itertools.accumulate(irrep.dim * count for irrep, count in counts.items())
-        spans.append({ir: slice(end - ir.dim * counts[ir], end) for ir, end in zip(counts, ends, strict=True)})
-    index = torch.zeros([max(s.stop for s in span.values()) for span in spans], dtype=torch.long, device="cpu")
-    coefficient = torch.zeros_like(index, dtype=torch.float64)
-    fan_in: list[int] = []
-    reached = set()
-    for result in out:
-        pairs = [
-            (i, j)
-            for i, j in itertools.product(a, b)
-            if result.odd == (i.odd != j.odd) and result.weight in group.couple(i.weight, j.weight)
-        ]
-        for i, j in pairs:
-            branch = group.couple(i.weight, j.weight).index(result.weight)
-            cg = group.clebsch_gordan(i.weight, j.weight, branch).permute(2, 0, 1).contiguous()
-            shape = (out[result], a[i], b[j])
-            numbers = len(fan_in) + torch.arange(math.prod(shape), device="cpu").view(shape)
-            where = (spans[0][result], spans[1][i], spans[2][j])
-            index[where] = numbers.repeat(cg.shape)
-            coefficient[where] = torch.kron(cg, cg.new_ones(shape))
-            fan_in += [sum(a[p] * b[q] for p, q in pairs)] * math.prod(shape)
-            reached.add(result)
-    return index, coefficient, fan_in, reached
