@@ -1,7 +1,11 @@
 # @package _global_
-# U0 in under an hour on two cores.
+# U0 within an hour, with start-up and testing. The schedule follows the clock.
 model:
-  cutoff: 5.0
+  channels: 64
+  hidden: 96
+  cutoff: 4.5
 trainer:
-  max_epochs: 16
-  checkpoint_every: 1000
+  max_epochs: 1000
+  max_minutes: 55
+  lr: 0.0025
+  weight_decay: 0.01
