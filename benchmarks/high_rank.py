@@ -63,9 +63,15 @@ def build_seconds(what: str, rank: int, group: str = "O3") -> float:
         EquivariantLinear(space, space)
     elif what == "dense":
         build_dense(rank)
-    else:
-        for _ in Decomposition(space).projectors() if what == "projectors" else EquivariantBasis(space, space):
+    elif what == "basis":
+        for _ in EquivariantBasis(space, space):
             pass
+    else:
+        # A projector of rank 9 takes 1.5 GB, and new memory for each would cost more than computing it.
+        ict, projector = Decomposition(space), torch.empty(space.dim, space.dim)
+        for matrix in map(ict.path_matrix, ict.paths):
+            if what == "projectors":
+                torch.mm(matrix, matrix.T, out=projector)
     return time.perf_counter() - start
 
 
@@ -91,6 +97,7 @@ def paper_tables(top: int) -> Iterator[list[object]]:
             rank,
             fresh(build_seconds, "projectors", rank) if rank <= top else "",
             fresh(build_seconds, "basis", rank) if rank <= top - 2 else "",
+            fresh(build_seconds, "paths", rank),
             fresh(build_seconds, "layer", rank),
         ]
 
@@ -98,7 +105,7 @@ def paper_tables(top: int) -> Iterator[list[object]]:
 def train(in_rank: int, out_rank: int, batch: int, group: str = "O3") -> tuple[float, float, float]:
     """Seconds for a step of SGD, the peak memory, and how much of it the steps added."""
     layer = EquivariantLinear(Space(f"T{in_rank}", group=group), f"T{out_rank}")
-    optimizer = torch.optim.SGD(layer.parameters(), lr=1e-3)
+    optimizer = torch.optim.SGD(layer.parameters(), lr=0.1 / layer.in_space.dim)
     before, losses, times = peak_gb(), [], []
     x = layer.in_space.randn(batch).requires_grad_()
     for _ in range(3):
@@ -152,7 +159,7 @@ def main() -> None:
         ),
         "paper": (
             "The paper's tables, in seconds",
-            ["Rank", "All projectors", "All basis matrices", "Layer"],
+            ["Rank", "All projectors", "All basis matrices", "All path matrices", "Layer"],
             paper_tables(args.top),
         ),
     }

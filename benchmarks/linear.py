@@ -109,6 +109,17 @@ def draw(results: list[tuple[str, dict[str, float], int]], path: str) -> None:
     figure.savefig(path, dpi=110)
 
 
+def general_path(seconds: float) -> Iterator[list[object]]:
+    """The six cases with channels last, fused and on the path that other devices and dtypes take."""
+    for terms, batch in CASES:
+        spec = "+".join(f"{channels}xT{rank}" for channels, rank in terms)
+        fused, general = (EquivariantLinear(Space(spec, layout="channels_last"), spec) for _ in range(2))
+        general._sparse = []
+        x = fused.in_space.randn(batch)
+        times = medians({"fused": training_step(fused, x), "general": training_step(general, x)}, seconds / 4)
+        yield [f"`{spec}`", batch, *times.values()]
+
+
 def spherical(seconds: float) -> Iterator[list[object]]:
     space = Space("128x0e+128x1o+128x2e")
     first = EquivariantLinear(space, space)
@@ -179,13 +190,14 @@ def products(seconds: float) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["peers", "spherical", "layers", "products"])
+    parser.add_argument("--only", nargs="+", choices=["peers", "general", "spherical", "layers", "products"])
     parser.add_argument("--seconds", type=float, default=5.0, help="of repeats for each case")
     parser.add_argument("--plot", help="write the comparison with the peers to this picture")
     args = parser.parse_args()
     torch.manual_seed(0)
     ours = ["eqlayers, first", "eqlayers, last"]
     tables = {
+        "general": ("The two paths, in ms", ["Space", "Batch", "Fused", "General"], general_path),
         "spherical": ("128x0e+128x1o+128x2e, in ms", ["Batch", "e3nn", *ours], spherical),
         "layers": (
             "The layers on the first case, in ms",

@@ -9,12 +9,17 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+_PLAIN = Tensor, nn.Parameter
 
-def can_fuse(x: Tensor, *weights: Tensor) -> bool:
+
+def can_fuse(x: Tensor, weight: Tensor) -> bool:
     """Whether this is plain eager float32 on a CPU. No tracer or function transform can follow the fused path."""
     return (
         not torch.compiler.is_compiling()
-        and all(type(t) in (Tensor, nn.Parameter) and t.is_cpu and t.dtype is torch.float32 for t in (x, *weights))
+        and type(x) in _PLAIN
+        and type(weight) in _PLAIN
+        and x.is_cpu
+        and x.dtype is weight.dtype is torch.float32
         and not torch.jit.is_tracing()
         and not torch.is_autocast_enabled("cpu")
         and forward_ad._current_level < 0
@@ -29,7 +34,7 @@ def fused_linear(layer: Any, x: Tensor, bias: Tensor | None, *weights: Tensor) -
     most = min(side.most for side in layer._sparse)
     if x.shape[0] <= most:
         return _Fused.apply(layer, x, bias, *weights)
-    return torch.cat([_Fused.apply(layer, run, bias, *weights) for run in x.split(most)])
+    return torch.cat([_Fused.apply(layer, run, bias, *weights).view(-1) for run in x.split(most)])
 
 
 class _Fused(torch.autograd.Function):
@@ -47,7 +52,7 @@ class _Fused(torch.autograd.Function):
         x, *saved = ctx.saved_tensors
         weights, parts = saved[: len(needs_weights)], saved[len(needs_weights) :]
         grad, grad_x = grad.reshape(x.shape[0], -1), None
-        if can_fuse(grad) and not torch.is_grad_enabled():
+        if can_fuse(grad, weights[0]) and not torch.is_grad_enabled():
             inputs, outputs = layer._sparse
             grads = outputs.analyze(grad)
             if needs_x:

@@ -88,7 +88,7 @@ class EquivariantLinear(Layer):
     def forward(self, x: Tensor) -> Tensor:
         check_features(x, self.in_space)
         flat, weights = x if x.ndim == 2 else x.reshape(-1, self.in_space.dim), self._weights()
-        if can_fuse(flat, *weights) and self._sparse and flat.shape[0] >= self._sparse[0].least:
+        if can_fuse(flat, weights[0]) and self._sparse and flat.shape[0] >= self._sparse[0].least:
             y = fused_linear(self, flat, self.bias, *weights)
         else:
             y = self._map(flat, self.bias, *weights)

@@ -61,13 +61,25 @@ def test_rows_of_samples(a, b, layout, group, data):
     assert_equals_float64(layer, x)
 
 
+@given(
+    specs([1, 3, 8], ["T0", "T1", "2e", "T1e"]),
+    st.sampled_from(["2x0e+1o+3x2e+0e+3o", "8xT2"]),
+    st.sampled_from(LAYOUTS),
+)
+def test_rows_of_irreps(a, b, layout):
+    into = Space(f"{a}+0e+2e", layout=layout)
+    layer, x = randomized(EquivariantLinear(into, b, bias=True)), into.randn(5)
+    assert is_fused(layer(x))
+    assert_equals_float64(layer, x)
+
+
 @pytest.mark.parametrize("spec, group", [("8xT0+8xT2", "O4"), ("T4", "SO4"), ("8xT3", "O2"), ("8xT2", "SO2")])
 def test_other_groups(spec, group):
     layer = EquivariantLinear(Space(spec, group=group), spec)
     assert_equals_float64(layer, layer.in_space.randn(9))
 
 
-@pytest.fixture(params=["8xT0+8xT4", "T5+T0"])
+@pytest.fixture(params=["8xT0+8xT4", "T5+T0", "4x0e+3x2e"])
 def layer(request):
     return randomized(EquivariantLinear(request.param, request.param, bias=True))
 

@@ -12,11 +12,16 @@ from ...spaces import Space
 from .base import SparseTransform
 from .batch_rows import BatchRows
 from .channel_rows import ChannelRows
+from .irrep_rows import IrrepRows
 
 
 def sparse_transforms(spaces: Iterable[Space], irreps: Iterable[Irrep], staged: bool) -> list[SparseTransform]:
-    """Transforms of one kind for all of ``spaces``, or none if the blocks' GEMMs serve any of them better."""
-    kind, spaces, irreps = BatchRows if staged else ChannelRows, list(spaces), tuple(irreps)
-    if any(space._group.is_complex or not kind.suits(space) for space in spaces):
-        return []
-    return [kind.shared(space, irreps) for space in spaces]
+    """Transforms whose matrices agree, for all of ``spaces``; or none, if the blocks serve any of them better."""
+    kinds: list[type[SparseTransform]] = [BatchRows] if staged else [IrrepRows, ChannelRows]
+    found, irreps = [], tuple(irreps)
+    for space in spaces:
+        kind = next((kind for kind in kinds if kind.suits(space)), None)
+        if kind is None or space._group.is_complex:
+            return []
+        found.append(kind.shared(space, irreps))
+    return found

@@ -1,4 +1,4 @@
-"""What the two sparse transforms share: their interface, their tables, and a scratch buffer."""
+"""What the sparse transforms share: their interface, their tables, and a scratch buffer."""
 
 import functools
 import threading

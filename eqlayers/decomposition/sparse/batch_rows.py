@@ -22,6 +22,7 @@ class BatchRows(SparseTransform):
         super().__init__(space, irreps)
         # embedding_bag compiles and keeps a kernel for each length of row, so there must be few.
         self.most = min(1024, SCRATCH // self.dim // WIDE * WIDE)
+        self.block = max(size for size in range(1, 49) if self.dim % size == 0)
         self.rows = [dim * copies for dim, copies in self.shapes]
 
     @staticmethod
@@ -46,7 +47,12 @@ class BatchRows(SparseTransform):
             state[: self.rows[0]] += bias.unsqueeze(1)
         for table in _tables(self)[1]:
             state = table.multiply(state)
-        return state.new_empty(batch, self.dim).copy_(state[:, :batch].t())
+        # Transposing a few rows at a time stays in the cache. The second copy can then reuse the state's memory.
+        blocks = scratch()[: batch * self.dim].view(-1, batch, self.block)
+        blocks.copy_(state[:, :batch].unflatten(0, (-1, self.block)).mT)
+        y = state if state.shape[1] == batch else state.new_empty(batch, self.dim)
+        y.view(batch, -1, self.block).copy_(blocks.transpose(0, 1))
+        return y
 
 
 def _trace(

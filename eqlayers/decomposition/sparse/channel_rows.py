@@ -24,7 +24,7 @@ def _width(space: Space) -> int:
 
 def _most(space: Space) -> int:
     """The largest batch, a power of two, for which the tables and the scratch buffer suffice."""
-    # The reflections of the axes alone make three quarters of D zero.
+    # An estimate: in three dimensions, the reflections of the axes alone make three quarters of D zero.
     entries = sum(term.dim * (1 if term.is_irrep else 1 + term.size // 4) for term in space._terms) // _width(space)
     return 2 ** min(_MOST_ENTRIES // entries, SCRATCH // space.dim).bit_length() // 2
 
