@@ -19,6 +19,7 @@ from .symmetric import combinations
 
 WIDE = 8  # channels that fill a vector register, so that a GEMM for each sample pays
 FOLDED = 128  # the widest term whose channels are folded into its matrix
+HUGE = 3**12  # components from which a batch is too short to be the fastest axis
 MERGED = 16  # the most components of neighbouring terms that share one matrix
 
 
@@ -98,12 +99,21 @@ class StagedBlock(Block):
         ends = tuple(wanted[slot].weight for slot in self.slots)
         self.stages = Stages(term.group, term.factors, ends, device, dtype)
         self.symmetric = term.symmetry is not None
+        self.batch_as_channels = term.size >= HUGE
         if self.symmetric:
             for number, end in enumerate(ends):
                 self._register_constant(f"combination_{number}", combinations(term.single)[end][0], device, dtype)
 
     def analyze(self, x: Tensor) -> Sequence[Tensor]:
-        states = self.stages.analyze(self.unflatten(x).permute(2, 1, 0))
+        batch, tensors = x.shape[0], self.unflatten(x).permute(2, 1, 0)
+        if self.batch_as_channels:
+            states = self.stages.analyze(tensors.transpose(1, 2).reshape(self.channels * batch, self.size, 1))
+            states = [
+                state.reshape(paths * self.channels, batch, dim).transpose(1, 2)
+                for state, paths, dim in zip(states, self.stages.paths, self.dims, strict=True)
+            ]
+        else:
+            states = self.stages.analyze(tensors)
         if self.symmetric:
             states = [self._combine(getattr(self, f"combination_{n}").T, s) for n, s in enumerate(states)]
         return [state.permute(2, 1, 0) for state in states]
@@ -112,7 +122,12 @@ class StagedBlock(Block):
         states = [part.permute(2, 1, 0) for part in parts]
         if self.symmetric:
             states = [self._combine(getattr(self, f"combination_{n}"), s) for n, s in enumerate(states)]
-        return self.flatten(self.stages.synthesize(states, self.channels).permute(2, 1, 0))
+        if not self.batch_as_channels:
+            return self.flatten(self.stages.synthesize(states, self.channels).permute(2, 1, 0))
+        batch = states[0].shape[2]
+        states = [state.transpose(1, 2).reshape(state.shape[0] * batch, state.shape[1], 1) for state in states]
+        tensors = self.stages.synthesize(states, self.channels * batch).reshape(self.channels, batch, self.size)
+        return self.flatten(tensors.permute(1, 2, 0))
 
     def _combine(self, matrix: Tensor, state: Tensor) -> Tensor:
         _, dim, batch = state.shape

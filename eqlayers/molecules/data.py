@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch_geometric.data import Batch, Data, Dataset
+from torch_geometric.data import Data, Dataset
 from torch_geometric.loader import DataLoader
 
 from .config import DataConfig, TargetConfig
@@ -31,10 +31,6 @@ class Molecules(Dataset):
     def get(self, index: int) -> Data:
         start, stop = self._starts[index : index + 2]
         return Data(z=self.z[start:stop], pos=self.pos[start:stop], y=self.y[index : index + 1], item=int(index))
-
-    def whole(self) -> Batch:
-        """All molecules as one batch."""
-        return Batch(z=self.z, pos=self.pos, batch=self.batch, y=self.y)
 
 
 class Splits(NamedTuple):

@@ -23,7 +23,7 @@ from torch import nn
 from . import reports, runs
 from .checkpoint import load_checkpoint, save_checkpoint
 from .config import Config, ModelConfig, UserError, parse
-from .data import load_splits
+from .data import Splits, load_splits
 from .files import remove_partial_files, write_text
 from .model import CartesianMPNN
 from .references import References
@@ -96,6 +96,15 @@ def train(
             raise SystemExit(130) from None
 
 
+def _trivial_mae(splits: Splits, readout: str) -> float:
+    """The test error of the references alone, fitted to each of the label's values. A dipole's is its mean length."""
+    train, test = splits.train, splits.test
+    kind = "pool" if readout == "dipole" else readout
+    fits = [References.fit(kind, train.z, train.pos, train.batch, values) for values in train.y.split(1, dim=1)]
+    guess = torch.cat([fit.baseline(test.z, test.pos, test.batch) for fit in fits], dim=1)
+    return (test.y - guess).abs().mean().item()
+
+
 def _run(
     trainer: lightning.Trainer,
     config: Config,
@@ -110,8 +119,8 @@ def _run(
     if last:
         references = References.from_dict(last["references"])
     else:
-        whole = splits.train.whole()
-        references = References.fit(config.target.readout, whole.z, whole.pos, whole.batch, whole.y)
+        known = splits.train
+        references = References.fit(config.target.readout, known.z, known.pos, known.batch, known.y)
     torch.manual_seed(config.seed)
     model = make_model(config.model, references)
     description = {"config": asdict(config), "references": asdict(references)}
@@ -136,13 +145,12 @@ def _run(
 
     target, test = config.target, splits.test
     baseline = references.baseline(test.z, test.pos, test.batch)
-    guess = splits.train.y.mean() if target.readout == "dipole" else baseline
     metrics = {
         "target": target.name,
         "unit": target.unit,
         "val_mae": task.progress.best_mae,
         "test_mae": task.test_mae,
-        "baseline_mae": (test.y - guess).abs().mean().item(),
+        "baseline_mae": _trivial_mae(splits, target.readout),
         "steps": task.progress.step,
         "train_seconds": task.progress.seconds,
     }

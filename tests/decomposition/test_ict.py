@@ -115,3 +115,14 @@ def test_errors():
         ict.paths[3]
     with pytest.raises(MemoryLimitError, match="projector of T11 would take 116.9 GiB"):
         Decomposition("T11").projectors()
+
+
+@pytest.mark.parametrize("layout", ["channels_first", "channels_last"])
+@pytest.mark.parametrize("batch", [0, 1, 3])
+def test_the_plan_for_huge_terms_gives_the_same_parts(layout, batch, monkeypatch):
+    space = Space("2xT5+3x[ijklm=jiklm]", layout=layout)
+    usual, x = Decomposition(space, dtype=F64), space.randn(batch, dtype=F64)
+    monkeypatch.setattr("eqlayers.decomposition.blocks.HUGE", 3**5)
+    ict = Decomposition(space, dtype=F64)
+    close(ict.to_spherical(x), usual.to_spherical(x))
+    close(ict.from_spherical(ict.to_spherical(x)), x)

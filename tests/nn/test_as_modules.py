@@ -190,10 +190,10 @@ def test_function_transforms(make, layer):
         close(results, torch.stack([member(x) for member in ensemble]))
 
 
-def assert_compiles(layer, backend):
+def assert_compiles(layer, backend, batches):
     torch._dynamo.reset()
     compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=backend)
-    for number, batch in enumerate((5, 7, 40)):
+    for number, batch in enumerate(batches):
         x = sample(layer, batch).requires_grad_()
         with torch._dynamo.config.patch(error_on_recompile=number > 0):
             results = [
@@ -203,12 +203,14 @@ def assert_compiles(layer, backend):
 
 
 def test_compile_traces_one_graph_for_any_batch(layer):
-    assert_compiles(layer, "aot_eager")
+    assert_compiles(layer, "aot_eager", (5, 7, 40))
 
 
 @pytest.mark.slow
 def test_compile_with_inductor(layer):
-    assert_compiles(layer, "inductor")
+    # Inductor itself compiles once more when a product with one column outgrows its kernel for small sizes.
+    assert_compiles(layer, "inductor", (5, 7))
+    assert_compiles(layer, "inductor", (40, 57, 300))
 
 
 def test_export(layer):
