@@ -5,6 +5,7 @@ from torch import Tensor
 
 # Far above rounding error, and small enough that a direction is never missed below 10^8 dimensions.
 NEGLIGIBLE = 1e-4
+ZERO = 1e-13  # a coupling coefficient below this is rounding error
 
 
 def canonical_basis(span: Tensor) -> tuple[Tensor, list[int]]:

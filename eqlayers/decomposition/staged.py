@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..groups import Group, Weight
+from ..spaces.term import scheme
 from .constants import Device, ExactModule
 from .stages import plan
 
@@ -40,7 +41,7 @@ class Stages(ExactModule):
         super().__init__()
         stages, matrices = plan(group, factors, ends)
         self.stages = [(stage.width, stage.rows, stage.paths, stage.targets) for stage in stages]
-        self.paths = [sum(stages[-1].paths[source] for source, _ in target) for target in stages[-1].targets]
+        self.paths = [scheme(group, factors)[-1][end] for end in ends]
         for number, blocks in enumerate(matrices):
             for source, block in enumerate(blocks):
                 self._register_constant(f"matrix_{number}_{source}", block, device, dtype)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..decomposition.staged import multiply
 from ..nn import Bias, CartesianHarmonics, EquivariantLinear, GatedActivation, NormLayer
 from ..spaces import Space
 from .config import ModelConfig
@@ -22,10 +23,14 @@ def _symmetric_space(channels: int, max_rank: int) -> Space:
     return Space("+".join(f"{channels}x{term}" for term in _SYMMETRIC[: max_rank + 1]), layout="channels_last")
 
 
+def _ranks(like: Tensor, max_rank: int) -> Tensor:
+    """``(ranks, components)``: one where the component belongs to the rank, and zero elsewhere."""
+    return torch.block_diag(*(like.new_ones(1, 3**rank) for rank in range(max_rank + 1)))
+
+
 def _contract(a: Tensor, b: Tensor, max_rank: int) -> Tensor:
     """The full contraction of each rank and channel, ``(atoms, components, channels) -> (atoms, invariants)``."""
-    ranks = torch.block_diag(*(a.new_ones(1, 3**rank) for rank in range(max_rank + 1)))
-    return torch.bmm(ranks.expand(len(a), -1, -1), a * b).flatten(1)
+    return multiply(_ranks(a, max_rank), a * b).flatten(1)
 
 
 class _Edges(NamedTuple):
@@ -87,8 +92,7 @@ class _Interaction(nn.Module):
 
         update = self.update(torch.cat([normed, mixed[:, 0], _contract(mixed, summed, self.max_rank)], dim=1))
         step, gates = update.split([x.shape[1], update.shape[1] - x.shape[1]], dim=1)
-        spread = torch.block_diag(*(x.new_ones(3**rank, 1) for rank in range(self.max_rank + 1)))
-        gates = torch.bmm(spread.expand(len(x), -1, -1), gates.unflatten(1, (self.max_rank + 1, -1)))
+        gates = multiply(_ranks(x, self.max_rank).T, gates.unflatten(1, (self.max_rank + 1, -1)))
         return x + step, mixed * gates if h is None else torch.addcmul(h, mixed, gates)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._limits import check_memory
+from .._linalg import ZERO
 from ..decomposition.blocks import dense_matrix
 from ..decomposition.constants import Device
 from ..decomposition.couplings import channel_copies, couplings
@@ -62,7 +63,7 @@ class TensorProduct(Layer):
         warn_unreached(self.out_space, reached, f"the product of {self.a_space} and {self.b_space}")
         bases = [dense_matrix(space._terms, list(count)) for space, count in zip(spaces, counts, strict=True)]
         # A result is one spherical component of one coupling.
-        where = (coefficient.abs() > 1e-13).nonzero(as_tuple=True)
+        where = (coefficient.abs() > ZERO).nonzero(as_tuple=True)
         results, result = (index[where] * len(index) + where[0]).unique(return_inverse=True)
         self._has_few_results = len(results) <= min(2 * sizes[0] * sizes[1], _FEW_RESULTS)
         if self._has_few_results:

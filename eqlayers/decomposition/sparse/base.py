@@ -13,7 +13,6 @@ from ...groups import Irrep
 from ...spaces import Space
 
 SCRATCH = 2**22  # numbers in the buffer that each thread keeps; a fresh one costs more in page faults than its use
-ZERO = 1e-13  # a coefficient below this is rounding error
 _thread = threading.local()
 
 

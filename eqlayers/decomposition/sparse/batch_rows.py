@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._linalg import ZERO
 from ...groups import Irrep
 from ...spaces import Space, Term
 from ..blocks import WIDE
 from ..stages import plan
-from .base import SCRATCH, ZERO, Entries, SparseTransform, Table, scratch
+from .base import SCRATCH, Entries, SparseTransform, Table, scratch
 
 _LARGEST = 2**14  # features; the tables have some 20 entries for each
 

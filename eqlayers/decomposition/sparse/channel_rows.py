@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..._cache import constant
+from ..._linalg import ZERO
 from ...groups import Irrep
 from ...spaces import Space
 from ..blocks import WIDE, dense_matrix
 from ..stages import ONLY_STAGE
-from .base import SCRATCH, ZERO, Entries, SparseTransform, Table, scratch
+from .base import SCRATCH, Entries, SparseTransform, Table, scratch
 
 _MOST_ENTRIES = 2**21  # of one table, which repeats D for each sample
 
