@@ -1,16 +1,17 @@
-"""``EquivariantLinear`` beside its peers and the floor, and the other layers beside it."""
+"""``EquivariantLinear`` beside its peers and the cores' peak rate, and the other layers beside it."""
 
 import argparse
 import statistics
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from e3nn import o3
 
-from eqlayers import Bias, EquivariantLinear, GatedActivation, NormLayer, Space, TensorProduct
+from eqlayers import Bias, EquivariantLinear, GatedActivation, NormLayer, Space, TensorProduct, backend
 
+from .peak import peak_rate
 from .peers import HandWritten, SphericalRoute, to_channels_last
-from .timing import check_same, medians, print_table, training_step
+from .timing import check_same, force_step, medians, print_table, training_step
 
 CASES = [  # terms as (channels, rank), and the batch
     ([(64, 0), (64, 1), (64, 2)], 2048),
@@ -20,27 +21,20 @@ CASES = [  # terms as (channels, rank), and the batch
     ([(16, 4)], 1024),
     ([(4, 6)], 256),
 ]
+MORE_CASES = [([(6, 5)], 512), ([(12, 4)], 1024), ([(50, 0), (50, 1), (50, 2)], 2048), ([(7, 1), (3, 3)], 2048)]
+WORKS = {  # the dtype, the step, and its products with the weights
+    "Forward and backward, float32": (torch.float32, training_step, 3),
+    "Forward and backward, float64": (torch.float64, training_step, 3),
+    "A second derivative, float32": (torch.float32, force_step, 4),
+}
 PEERS = ("e3nn", "cuEquivariance", "hand-written")
 LAYOUTS = ("channels_first", "channels_last")
 
 
-def floor(layer: EquivariantLinear, batch: int) -> Callable[[], object]:
-    """The three GEMMs of each irrep, on contiguous data and into buffers that exist already."""
-    work = []
-    for name, weight in layer.weights.items():
-        x = torch.randn(batch * o3.Irrep(name).dim, len(weight))
-        work.append((weight.detach(), x, torch.randn_like(x), torch.empty_like(x), torch.empty_like(weight)))
-
-    def step() -> None:
-        for weight, x, gradient, result, weight_gradient in work:
-            torch.mm(x, weight.T, out=result)
-            torch.mm(gradient, weight, out=result)
-            torch.mm(gradient.T, x, out=weight_gradient)
-
-    return step
-
-
-def time_case(terms: list[tuple[int, int]], batch: int, seconds: float) -> tuple[str, dict[str, float]]:
+def time_case(terms: list[tuple[int, int]], batch: int, work: str, seconds: float) -> tuple[str, dict[str, float], int]:
+    """The space, each contender's time, and the floating-point operations on the weights."""
+    dtype, make_step, products = WORKS[work]
+    torch.set_default_dtype(dtype)
     space = Space("+".join(f"{channels}xT{rank}" for channels, rank in terms))
     first = EquivariantLinear(space, space)
     last = EquivariantLinear(Space(space, layout="channels_last"), str(space))
@@ -50,74 +44,43 @@ def time_case(terms: list[tuple[int, int]], batch: int, seconds: float) -> tuple
     contenders |= {library: SphericalRoute(first, terms, library) for library in PEERS[:2]}
     if terms[-1][1] == 2:
         contenders["hand-written"] = HandWritten(first)
-    steps = {"floor": floor(first, batch)}
+    steps = {}
     for name, module in contenders.items():
         given, expected = x, first(x)
         if name in ("channels_last", "hand-written"):
             given, expected = to_channels_last(space, given), to_channels_last(space, expected)
         check_same(name, module(given), expected)
-        steps[name] = training_step(module, given)
-    return str(space).replace(" ", ""), medians(steps, seconds)
+        steps[name] = make_step(module, given)
+    times = medians(steps, seconds)
+    torch.set_default_dtype(torch.float32)
+    operations = 2 * products * batch * sum(o3.Irrep(name).dim * w.numel() for name, w in first.weights.items())
+    return str(space).replace(" ", ""), times, operations
 
 
-def compare_with_peers(seconds: float, plot: str | None) -> None:
-    results = [(*time_case(terms, batch, seconds), batch) for terms, batch in CASES]
-    speedups = {layout: [min(t[p] for p in PEERS if p in t) / t[layout] for _, t, _ in results] for layout in LAYOUTS}
-    print_table(
-        "Forward and backward, in ms. Pairs are channels first / last.",
-        ["Space", "Batch", *PEERS, "eqlayers", "Floor", "Speed-up", "Over floor"],
-        (
-            [
-                f"`{space}`",
-                batch,
-                *(t.get(peer, "") for peer in PEERS),
-                " / ".join(f"{t[layout]:.3g}" for layout in LAYOUTS),
-                t["floor"],
-                " / ".join(f"{speedups[layout][case]:.2f}" for layout in LAYOUTS),
-                " / ".join(f"{t[layout] / t['floor']:.1f}" for layout in LAYOUTS),
-            ]
-            for case, (space, t, batch) in enumerate(results)
-        ),
-    )
-    for layout, values in speedups.items():
-        print(f"{layout}: geometric mean {statistics.geometric_mean(values):.2f}, least {min(values):.2f}")
-    if plot:
-        draw(results, plot)
-
-
-def draw(results: list[tuple[str, dict[str, float], int]], path: str) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9, 4.4), layout="constrained")
-    ax = figure.subplots()
-    colours = dict(zip([*PEERS, *LAYOUTS], ["0.35", "0.6", "0.8", "#7fb2dd", "#1f66a8"], strict=True))
-    for place, (name, colour) in enumerate(colours.items()):
-        bars = [
-            (case + 0.16 * (place - 2), t[name] / t["floor"]) for case, (_, t, _) in enumerate(results) if name in t
-        ]
-        ax.bar(
-            *zip(*bars, strict=True),
-            width=0.16,
-            color=colour,
-            label=name if name in PEERS else f"eqlayers, {name}",
-        )
-    ax.axhline(1, color="black", linewidth=0.8, linestyle="--", label="floor: the weight GEMMs alone")
-    labels = [space.replace("T1+", "T1\n+") + f"\nbatch {batch}" for space, _, batch in results]
-    ax.set_xticks(range(len(results)), labels, fontsize=8)
-    ax.set_ylabel("time over the floor (lower is better)")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    figure.savefig(path, dpi=110)
-
-
-def general_path(seconds: float) -> Iterator[list[object]]:
-    """The six cases with channels last, fused and on the path that other devices and dtypes take."""
-    for terms, batch in CASES:
-        spec = "+".join(f"{channels}xT{rank}" for channels, rank in terms)
-        fused, general = (EquivariantLinear(Space(spec, layout="channels_last"), spec) for _ in range(2))
-        general._sparse = []
-        x = fused.in_space.randn(batch)
-        times = medians({"fused": training_step(fused, x), "general": training_step(general, x)}, seconds / 4)
-        yield [f"`{spec}`", batch, *times.values()]
+def compare_with_peers(seconds: float) -> None:
+    peak = peak_rate()
+    print(f"Back end {backend()}, {torch.get_num_threads()} threads, peak {peak / 1e9:.0f} GFLOP/s in float32")
+    for work, (dtype, _, _) in WORKS.items():
+        rows, speedups = [], []
+        for terms, batch in CASES + (MORE_CASES if work == next(iter(WORKS)) else []):
+            space, t, operations = time_case(terms, batch, work, seconds)
+            speedups.append([t["e3nn"] / t[layout] for layout in LAYOUTS])
+            fastest, least = min(t[peer] for peer in PEERS if peer in t), 1e3 * operations / (peak * 4 / dtype.itemsize)
+            rows.append(
+                [
+                    f"`{space}`",
+                    batch,
+                    *(t.get(peer, "") for peer in PEERS),
+                    " / ".join(f"{t[layout]:.3g}" for layout in LAYOUTS),
+                    " / ".join(f"{speedup:.1f}" for speedup in speedups[-1]),
+                    " / ".join(f"{fastest / t[layout]:.1f}" for layout in LAYOUTS),
+                    " / ".join(f"{least / t[layout]:.0%}" for layout in LAYOUTS),
+                ]
+            )
+        header = ["Space", "Batch", *PEERS, "eqlayers", "Over e3nn", "Over the fastest", "Share of peak"]
+        print_table(f"{work}, in ms. Pairs are channels first / last.", header, rows)
+        means = [statistics.geometric_mean(column) for column in zip(*speedups[: len(CASES)], strict=True)]
+        print(f"Geometric mean over e3nn, first {len(CASES)} cases: {means[0]:.2f} / {means[1]:.2f}")
 
 
 def spherical(seconds: float) -> Iterator[list[object]]:
@@ -190,14 +153,12 @@ def products(seconds: float) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["peers", "general", "spherical", "layers", "products"])
-    parser.add_argument("--seconds", type=float, default=5.0, help="of repeats for each case")
-    parser.add_argument("--plot", help="write the comparison with the peers to this picture")
+    parser.add_argument("--only", nargs="+", choices=["peers", "spherical", "layers", "products"])
+    parser.add_argument("--seconds", type=float, default=2.0, help="of repeats for each case")
     args = parser.parse_args()
     torch.manual_seed(0)
     ours = ["eqlayers, first", "eqlayers, last"]
     tables = {
-        "general": ("The two paths, in ms", ["Space", "Batch", "Fused", "General"], general_path),
         "spherical": ("128x0e+128x1o+128x2e, in ms", ["Batch", "e3nn", *ours], spherical),
         "layers": (
             "The layers on the first case, in ms",
@@ -208,7 +169,7 @@ def main() -> None:
     }
     for name in args.only or ["peers", *tables]:
         if name == "peers":
-            compare_with_peers(args.seconds, args.plot)
+            compare_with_peers(args.seconds)
         else:
             title, header, rows = tables[name]
             print_table(title, header, rows(args.seconds))

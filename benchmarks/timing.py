@@ -11,10 +11,25 @@ from torch import Tensor, nn
 
 def training_step(module: nn.Module, *inputs: Tensor) -> Callable[[], object]:
     """Forward, then backward to the inputs and the weights."""
-    inputs = tuple(x.detach().requires_grad_() for x in inputs)
-    sources = [*inputs, *(p for p in module.parameters() if p.requires_grad and p.numel())]
+    inputs = tuple(x.detach().requires_grad_() if x.is_floating_point() else x for x in inputs)
+    sources = [x for x in (*inputs, *module.parameters()) if x.requires_grad and x.numel()]
     gradient = torch.randn_like(module(*inputs), memory_format=torch.contiguous_format)
     return lambda: torch.autograd.grad(module(*inputs), sources, gradient)
+
+
+def force_step(module: nn.Module, *inputs: Tensor) -> Callable[[], object]:
+    """A step of force training: the gradient by the inputs, and then that of a loss on it by all."""
+    inputs = tuple(x.detach().requires_grad_() if x.is_floating_point() else x for x in inputs)
+    floats = [x for x in inputs if x.requires_grad]
+    gradient = torch.randn_like(module(*inputs), memory_format=torch.contiguous_format).requires_grad_()
+    sources = [gradient, *floats, *(p for p in module.parameters() if p.requires_grad and p.numel())]
+    directions = [torch.randn_like(x) for x in floats]
+
+    def step() -> object:
+        forces = torch.autograd.grad(module(*inputs), floats, gradient, create_graph=True)
+        return torch.autograd.grad(forces, sources, directions, allow_unused=True)
+
+    return step
 
 
 def medians(steps: Mapping[str, Callable[[], object]], seconds: float = 3.0, least: int = 5) -> dict[str, float]:

@@ -2,13 +2,26 @@
 
 from . import testing
 from ._limits import MemoryLimitError, set_memory_limit
+from .adapters import accelerate
 from .decomposition import Decomposition, EquivariantBasis
-from .nn import Bias, CartesianHarmonics, EquivariantLinear, GatedActivation, NormLayer, TensorProduct
+from .execution.library import backend
+from .nn import (
+    Bias,
+    CartesianHarmonics,
+    Convolution,
+    EquivariantLinear,
+    GatedActivation,
+    NormLayer,
+    SphericalHarmonics,
+    SymmetricPower,
+    TensorProduct,
+)
 from .spaces import Space
 
 __all__ = [
     "Bias",
     "CartesianHarmonics",
+    "Convolution",
     "Decomposition",
     "EquivariantBasis",
     "EquivariantLinear",
@@ -16,7 +29,11 @@ __all__ = [
     "MemoryLimitError",
     "NormLayer",
     "Space",
+    "SphericalHarmonics",
+    "SymmetricPower",
     "TensorProduct",
+    "accelerate",
+    "backend",
     "set_memory_limit",
     "testing",
 ]

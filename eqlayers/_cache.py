@@ -1,27 +1,43 @@
 """The cache that every constant goes through."""
 
-import contextlib
 import functools
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any, TypeVar, cast
 
-import torch
-
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+
+class _Builder(threading.Thread):
+    """A new thread has none of its caller's modes."""
+
+
+def isolated(build: Callable[..., Result], *args: Any) -> Result:
+    """``build(*args)`` on real CPU tensors, whatever default device, fake mode, tracer or autocast is active."""
+    if isinstance(threading.current_thread(), _Builder):
+        return build(*args)
+    outcome: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(build(*args))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    builder = _Builder(target=run, daemon=True)
+    builder.start()
+    builder.join()
+    return outcome.result()
 
 
 def constant(build: Function) -> Function:
-    """Cache ``build``, and run it on the CPU, outside inference mode. Callers must not write to the result.
-
-    Otherwise the first caller's meta device or inference mode would stay in the cache for all later ones.
-    """
+    """Cache ``build``, run :func:`isolated` so that no caller's mode stays in the cache. Never write to a result."""
 
     @functools.lru_cache(maxsize=4096)
     @functools.wraps(build)
     def cached(*args: Any) -> Any:
-        # A device context slows every operation, so enter one only where it changes something.
-        on_cpu = torch.get_default_device().type == "cpu"
-        with torch.inference_mode(False), contextlib.nullcontext() if on_cpu else torch.device("cpu"):
-            return build(*args)
+        return isolated(build, *args)
 
     return cast(Function, cached)

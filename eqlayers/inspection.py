@@ -3,8 +3,9 @@
 import argparse
 from collections.abc import Sequence
 
-from .decomposition.hom import count_weights, explain_no_map, weight_shapes
 from .spaces import Space
+from .spaces.space import structure
+from .tables.hom import count_weights, explain_no_map, weight_shapes
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -13,7 +14,7 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def _describe_space(space: Space) -> str:
-    rows = [(irrep.name, f"{irrep.dim:,}", f"{count:,}") for irrep, count in space._counts.items()]
+    rows = [(irrep.name, f"{irrep.dim:,}", f"{count:,}") for irrep, count in structure(space).counts.items()]
     return f"{space} under {space.group}: dimension {space.dim:,}\n" + _table(("irrep", "dim", "copies"), rows)
 
 

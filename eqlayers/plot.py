@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .decomposition import Decomposition, EquivariantBasis
 from .spaces import Space, SpaceLike, Term
+from .spaces.space import structure
 from .spaces.term import scheme
 
 try:
@@ -25,7 +26,7 @@ _MAX_SIDE = 2187  # a figure has no more pixels than this
 
 def parentage_scheme(space: SpaceLike) -> Figure:
     """For each term, the weights reached as each index is coupled, with multiplicities and bridge numbers."""
-    terms = Space(space)._terms
+    terms = structure(Space(space)).terms
     widths = [len(term.factors) + 1.8 for term in terms]
     rows = max(len({w for column in scheme(term.group, term.factors) for w in column}) for term in terms)
     figure, axes = plt.subplots(
@@ -67,7 +68,7 @@ def projectors(space: SpaceLike, indices: Sequence[int] | None = None) -> Figure
     """Heat maps of the projectors of ``Decomposition(space).paths``: all of them, or those at ``indices``."""
     ict = Decomposition(space, device="cpu")
     paths = [ict.paths[index] for index in _panels(len(ict.paths), indices, ict.space)]
-    label = ict.space._group.label
+    label = structure(ict.space).group.label
     titles = [f"{path.irrep}: " + "→".join(map(label, path.weights)) for path in paths]
     return _heat_maps([ict.projector(path) for path in paths], titles, f"Projectors of {ict.space}")
 

@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from e3nn import o3
 from torch import Tensor, nn
 
 from .spaces import Space, SpaceLike, as_spaces
+from .spaces.irreps import is_irreps
+from .spaces.space import structure
 
 __all__ = ["assert_equivariant", "equivariance_error"]
 
@@ -46,7 +47,7 @@ def equivariance_error(
     device, dtype = _placement(f, device, dtype)
     generator = torch.Generator().manual_seed(seed)
     worst = 0.0
-    for g in spaces[0]._group.random(trials, generator):
+    for g in structure(spaces[0]).group.random(trials, generator):
         inputs = [space.randn(batch, device="cpu", dtype=torch.float64, generator=generator) for space in in_spaces]
         moved = [space.transform(x, g) for space, x in zip(in_spaces, inputs, strict=True)]
         before, after = (_call(f, in_spaces, xs, len(outs), device, dtype) for xs in (inputs, moved))
@@ -77,7 +78,7 @@ def assert_equivariant(
 
 
 def _listed(spaces: Spaces) -> list[SpaceLike]:
-    several = isinstance(spaces, list | tuple) and not isinstance(spaces, o3.Irreps | o3.Irrep)
+    several = isinstance(spaces, list | tuple) and not is_irreps(spaces)
     return list(spaces) if several else [spaces]  # type: ignore[arg-type]
 
 
@@ -94,7 +95,9 @@ def _call(
     f: Callable[..., Any], spaces: list[Space], inputs: list[Tensor], count: int, device: Any, dtype: torch.dtype
 ) -> list[Tensor]:
     """Run ``f`` at its own precision, on copies that it may write to, and return double precision."""
-    result = f(*(x.to(device, space._dtype(dtype), copy=True) for space, x in zip(spaces, inputs, strict=True)))
+    result = f(
+        *(x.to(device, structure(space).dtype(dtype), copy=True) for space, x in zip(spaces, inputs, strict=True))
+    )
     outputs = list(result) if isinstance(result, list | tuple) else [result]
     if len(outputs) != count:
         raise ValueError(f"the function returned {len(outputs)} outputs, and out_space names {count}")

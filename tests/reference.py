@@ -1,5 +1,6 @@
 """Plain definitions that share no code with the library, and the random spaces that tests run on."""
 
+import contextlib
 import functools
 import math
 
@@ -76,6 +77,16 @@ def assert_spans(basis, null):
 
 def close(actual, expected, tolerance=1e-12):
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+@contextlib.contextmanager
+def default_dtype(dtype):
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
 
 
 def randomized(layer):

@@ -1,9 +1,9 @@
 defaults:
   - _self_
   - model: cartesian
-  - data: qm9
   - target: U0
   - trainer: default
+  - data: qm9
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
+from ..execution.constants import Device
+from ..execution.transform import Transform, check_space
 from ..spaces import SpaceLike, as_spaces
-from .constants import Device
-from .copies import LazySequence, copy_matrix
-from .hom import count_weights, explain_no_map, weight_shapes
-from .transform import Transform, check_space
+from ..spaces.space import structure
+from ..tables.copies import LazySequence, copy_matrix
+from ..tables.hom import count_weights, explain_no_map, weight_shapes
 
 
 class EquivariantBasis(LazySequence[Tensor]):
@@ -29,7 +30,7 @@ class EquivariantBasis(LazySequence[Tensor]):
         self._shapes = weight_shapes(self.in_space, self.out_space)
         if not self._shapes:
             raise ValueError(explain_no_map(self.in_space, self.out_space))
-        self._like = torch.empty(0, device=device, dtype=self.in_space._dtype(dtype))
+        self._like = torch.empty(0, device=device, dtype=structure(self.in_space).dtype(dtype))
         for space in (self.in_space, self.out_space):
             check_space(space, self._like.dtype)
 
@@ -44,9 +45,9 @@ class EquivariantBasis(LazySequence[Tensor]):
         for irrep, (rows, columns) in self._shapes.items():
             if index < rows * columns:
                 row, column = divmod(index, columns)
-                turned, column = divmod(column, self.in_space._counts[irrep])
+                turned, column = divmod(column, structure(self.in_space).counts[irrep])
                 left = copy_matrix(self.out_space, irrep, row)
-                if turned and (turn := self.in_space._group.complex_structure(irrep.weight)) is not None:
+                if turned and (turn := structure(self.in_space).group.complex_structure(irrep.weight)) is not None:
                     left = left @ turn
                 return left.to(self._like) @ copy_matrix(self.in_space, irrep, column).to(self._like).T
             index -= rows * columns
@@ -57,7 +58,7 @@ class EquivariantBasis(LazySequence[Tensor]):
         shape = (self.out_space.dim, self.in_space.dim)
         if matrix.shape != shape:
             raise ValueError(f"expected a matrix of shape {shape} for {self}, got {tuple(matrix.shape)}")
-        dtype = self.in_space._dtype(matrix.dtype)
+        dtype = structure(self.in_space).dtype(matrix.dtype)
         inputs = Transform(self.in_space, self._shapes, matrix.device, dtype)
         outputs = Transform(self.out_space, self._shapes, matrix.device, dtype)
         # Take both sides to the spherical basis, keep each irrep's own block, and average it over components.
@@ -65,7 +66,7 @@ class EquivariantBasis(LazySequence[Tensor]):
         for slot, (irrep, part) in enumerate(zip(self._shapes, inputs.analyze(matrix), strict=True)):
             parts = outputs.analyze(part.flatten(1).T)
             block = parts[slot].unflatten(0, part.shape[1:])  # (m, k, m′, k′)
-            maps = [torch.eye(irrep.dim), self.in_space._group.complex_structure(irrep.weight)]
+            maps = [torch.eye(irrep.dim), structure(self.in_space).group.complex_structure(irrep.weight)]
             stack = torch.stack([m.to(block) for m in maps if m is not None])
             weights = torch.einsum("sab,bkaq->skq", stack, block) / irrep.dim
             parts = [torch.zeros_like(other) for other in parts]

@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
+from ..execution.constants import Device
+from ..execution.module import FeatureModule
+from ..execution.transform import Transform, check_space
 from ..groups import Irrep
 from ..spaces import Space, SpaceLike, check_features
-from .constants import Device, ExactModule
-from .copies import Path, Paths, copy_matrix, describe
-from .transform import Transform, check_space
+from ..spaces.space import structure
+from ..tables.copies import Path, Paths, copy_matrix, describe
 
 
-class Decomposition(ExactModule):
+class Decomposition(FeatureModule):
     """The orthogonal change of basis between a space and its irreps, and the projectors that it gives.
 
     >>> ict = Decomposition("T2")
@@ -23,21 +25,20 @@ class Decomposition(ExactModule):
     tensor([4., 4., 4.])
     """
 
-    _like: Tensor
-
     def __init__(self, space: SpaceLike, *, device: Device = None, dtype: torch.dtype | None = None) -> None:
-        super().__init__()
-        self.space = Space(space)
-        dtype = self.space._dtype(dtype)
-        check_space(self.space, dtype)
-        counts = self.space._counts
+        space = Space(space)
+        dtype = structure(space).dtype(dtype)
+        check_space(space, dtype)
+        super().__init__(device, dtype)
+        self.space = space
+        counts = structure(self.space).counts
         self._irreps = {irrep.name: irrep for irrep in counts}
         self._shapes = {irrep.name: (count, irrep.dim) for irrep, count in counts.items()}
         self._term_copies = [
-            [(irrep.name, count * term.channels) for irrep, count in term.irreps.items()] for term in self.space._terms
+            [(irrep.name, count * term.channels) for irrep, count in term.irreps.items()]
+            for term in structure(self.space).terms
         ]
         self._transform = Transform(self.space, counts, device, dtype)
-        self._register_constant("_like", torch.zeros(0, dtype=torch.float64, device="cpu"), device, dtype)
 
     def __repr__(self) -> str:
         return f"Decomposition({self.space})"
@@ -54,7 +55,7 @@ class Decomposition(ExactModule):
     def to_spherical(self, x: Tensor) -> dict[str, Tensor]:
         """``(..., dim)`` to a tensor ``(..., copies, 2l+1)`` for each irrep."""
         check_features(x, self.space)
-        parts = self._transform.analyze(x.reshape(-1, self.space.dim))
+        parts = self._transform.analyze(self._floating(x).reshape(-1, self.space.dim))
         pairs = zip(self._shapes.items(), parts, strict=True)
         return {name: part.mT.reshape(*x.shape[:-1], *shape) for (name, shape), part in pairs}
 
@@ -62,6 +63,7 @@ class Decomposition(ExactModule):
         """Undo :meth:`to_spherical`. An irrep that is left out counts as zero."""
         if not parts:
             raise ValueError(f"from_spherical needs at least one of the irreps {', '.join(self._shapes)}")
+        parts = {name: self._floating(part) for name, part in parts.items()}
         first = next(iter(parts.values()))
         batch = first.shape[:-2]
         for name, part in parts.items():
@@ -140,5 +142,5 @@ class Decomposition(ExactModule):
         check_memory(f"a projector of {self.space}", self.space.dim**2, self._like.element_size())
 
     def _check_e3nn(self) -> None:
-        if not self.space._group.accepts_parity:
+        if not structure(self.space).group.accepts_parity:
             raise ValueError(f"e3nn has irreps of O3 and SO3 only, not of {self.space.group}")

@@ -1,12 +1,14 @@
 """O(3) and SO(3), in e3nn's real basis."""
 
-import math
+import itertools
 
+import numpy as np
 import torch
-from e3nn import o3
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .base import MAX_WEIGHT, Group, haar
+from .spins import coefficients
 
 
 class O3(Group):
@@ -26,8 +28,13 @@ class O3(Group):
         return tuple(range(abs(factor - weight), factor + weight + 1))
 
     def _clebsch_gordan(self, factor: int, weight: int, branch: int) -> Tensor:
-        result = self.couple(factor, weight)[branch]
-        return o3.wigner_3j(factor, weight, result, dtype=torch.float64) * math.sqrt(self.dim(result))
+        weights = factor, weight, self.couple(factor, weight)[branch]
+        *components, value = coefficients(*(2 * l for l in weights))
+        tensor = np.zeros([self.dim(l) for l in weights])
+        expansions = [_real_parts(l, l - down) for l, down in zip(weights, components, strict=True)]
+        for (i, left), (j, right), (k, result) in itertools.product(*expansions):
+            np.add.at(tensor, (i, j, k), (left * right * result.conj()).real * value)
+        return torch.from_numpy(tensor)
 
     def parent(self, weight: int) -> int:
         return weight - 1
@@ -41,3 +48,14 @@ class O3(Group):
         if int(text) > MAX_WEIGHT:
             raise ValueError(f"the highest weight is {MAX_WEIGHT}")
         return int(text)
+
+
+def _real_parts(l: int, m: NDArray[np.int64]) -> list[tuple[NDArray[np.int64], NDArray[np.complex128]]]:
+    """The two real components that make up each complex one, with their shares: cos(mφ), then sin(mφ).
+
+    The phase (-i)^l makes every Clebsch-Gordan tensor real.
+    """
+    phase = (1, -1j, -1, 1j)[l % 4] * np.where(m > 0, (-1.0) ** m, 1.0).astype(complex)
+    cosine = np.where(m == 0, 1.0, 0.5**0.5)
+    sine = 1j * np.sign(m) * 0.5**0.5
+    return [(l + abs(m), phase * cosine), (l - abs(m), phase * sine)]

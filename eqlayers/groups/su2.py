@@ -1,13 +1,13 @@
 """SU(2), in the Condon-Shortley basis."""
 
-import math
 from fractions import Fraction
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._limits import check_memory
 from .base import MAX_WEIGHT, Group, haar
+from .spins import coefficients
 
 
 class SU2(Group):
@@ -27,14 +27,10 @@ class SU2(Group):
 
     def _clebsch_gordan(self, factor: Fraction, weight: Fraction, branch: int) -> Tensor:
         shape = [self.dim(spin) for spin in (factor, weight, self.couple(factor, weight)[branch])]
-        check_memory("a Clebsch-Gordan tensor", math.prod(shape), 8)
-        a, b, c = (dim - 1 for dim in shape)
-        tensor = torch.zeros(shape, dtype=torch.float64)
-        for i in range(a + 1):
-            for j in range(b + 1):
-                if 0 <= (k := i + j - (a + b - c) // 2) <= c:
-                    tensor[i, j, k] = _racah(a, b, c, i, j, k)
-        return tensor
+        first, second, result, value = coefficients(*(dim - 1 for dim in shape))
+        tensor = np.zeros(shape)
+        tensor[first, second, result] = value
+        return torch.from_numpy(tensor)
 
     def parent(self, weight: Fraction) -> Fraction:
         return weight - self.vector
@@ -49,17 +45,3 @@ class SU2(Group):
         if Fraction(text) > MAX_WEIGHT:
             raise ValueError(f"the highest spin is {MAX_WEIGHT}")
         return Fraction(text)
-
-
-def _racah(a: int, b: int, c: int, i: int, j: int, k: int) -> float:
-    """Racah's formula, in exact arithmetic. a, b, c are twice the spins; i, j, k are each spin minus its m."""
-    excess = (a + b - c) // 2
-    total = sum(
-        (-1) ** t * math.comb(excess, t) * math.comb(a - excess, i - t) * math.comb(b - excess, b - j - t)
-        for t in range(min(excess, i, b - j) + 1)
-    )
-    square = Fraction(
-        total**2 * math.comb(a, excess) * math.comb(b, excess),
-        math.comb(c + excess + 1, excess) * math.comb(a, i) * math.comb(b, j) * math.comb(c, k),
-    )
-    return math.sqrt(square) * (1 if total >= 0 else -1)

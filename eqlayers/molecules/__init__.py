@@ -1,10 +1,10 @@
-"""The application: a Cartesian message-passing network, its training on QM9, and prediction."""
+"""The application: message-passing networks, their training on QM9 or on users' files, and prediction."""
 
 try:
-    from .predictor import Predictor, load
+    from .prediction.predictor import Predictor, load
 except ModuleNotFoundError as error:
     raise ImportError(
-        f'eqlayers.molecules needs {error.name}. Install the extra: pip install "eqlayers[molecules]"'
+        f'eqlayers.molecules needs {error.name}. Install the extra: pip install ".[molecules]" in a clone'
     ) from error
 
 __all__ = ["Predictor", "load"]

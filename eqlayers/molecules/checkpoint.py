@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from .config import UserError
+from .errors import UserError
 from .files import atomic_write
 
 FORMAT = "eqlayers.molecules"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 lacks some settings, whose defaults give its meaning
 
 
 def save_checkpoint(path: Path, contents: dict[str, Any]) -> None:
@@ -37,9 +37,9 @@ def load_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise UserError(f"{path} is damaged: the checksum of {damaged} is wrong")
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise UserError(f"{path} is not an eqlayers checkpoint")
-    if contents.get("format_version") != FORMAT_VERSION:
+    if contents.get("format_version") not in (1, FORMAT_VERSION):
         raise UserError(
-            f"{path} has format version {contents.get('format_version')}, and this eqlayers reads version "
+            f"{path} has format version {contents.get('format_version')}, and this eqlayers reads up to version "
             f"{FORMAT_VERSION}. Upgrade eqlayers."
         )
     return contents

@@ -3,16 +3,15 @@
 import math
 import typing
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import MISSING, dataclass, fields, is_dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
-from .qm9 import COLUMNS, EIGENVALUES, MOLECULES
+from .data.qm9 import COLUMNS, EIGENVALUES, MOLECULES
+from .errors import UserError
+from .model.network import Size
 
 Section = TypeVar("Section")
-
-
-class UserError(ValueError):
-    """A problem with the user's settings or files. The commands print it without a traceback."""
 
 
 def _within(section: Any, prefix: str, **ranges: tuple[float, float]) -> None:
@@ -40,10 +39,22 @@ class ModelConfig:
     layers: int
     cutoff: float
     radial: int
+    name: str = "cartesian"
+    # The Cartesian model ignores these.
+    sent_rank: int = 1
+    degree: int = 2
+    edge_hidden: int = 32
 
     def __post_init__(self) -> None:
         _within(self, "model.", max_rank=(0, 4), channels=(1, 4096), hidden=(1, 8192), layers=(1, 64))
-        _within(self, "model.", cutoff=(1, 100), radial=(2, 1024))
+        _within(
+            self, "model.", cutoff=(1, 100), radial=(2, 1024), sent_rank=(0, 4), degree=(1, 4), edge_hidden=(1, 1024)
+        )
+        _among("model.name", self.name, ("cartesian", "manybody"))
+
+    @property
+    def size(self) -> Size:
+        return Size(*(getattr(self, name) for name in Size._fields))
 
 
 @dataclass(frozen=True)
@@ -77,6 +88,70 @@ class TargetConfig:
 
 
 @dataclass(frozen=True)
+class FilesConfig:
+    dir: str
+    train: str
+    val: str | None
+    test: str | None
+    val_size: int | None
+    test_size: int
+    shuffle: bool
+    split_seed: int
+    batch_size: int
+    num_workers: int
+
+    def __post_init__(self) -> None:
+        _within(self, "data.", val_size=_COUNT, test_size=(0, math.inf), batch_size=_COUNT)
+        _within(self, "data.", split_seed=_SEED, num_workers=(0, 256))
+        for name in ("val", "test"):
+            if getattr(self, name) and getattr(self, f"{name}_size"):
+                raise UserError(f"give data.{name}, a file, or data.{name}_size, frames of the training file; not both")
+        # Absolute, so that a run resumes from any folder.
+        object.__setattr__(self, "dir", str(Path(self.dir).expanduser().absolute()))
+
+    @property
+    def paths(self) -> dict[str, str]:
+        names = {"train": self.train, "val": self.val, "test": self.test}
+        return {split: str(self.dir / Path(name).expanduser()) for split, name in names.items() if name is not None}
+
+
+@dataclass(frozen=True)
+class PotentialConfig:
+    kind: str
+    energy_key: str | None
+    forces_key: str | None
+    stress_key: str | None
+    energy_weight: float
+    forces_weight: float
+    stress_weight: float
+
+    def __post_init__(self) -> None:
+        weight = (1e-9, math.inf)
+        _within(self, "target.", energy_weight=weight, forces_weight=weight, stress_weight=weight)
+        if self.energy_key == self.forces_key == "none":
+            raise UserError(
+                "a potential needs energies or forces; target.energy_key and target.forces_key are both none"
+            )
+
+
+@dataclass(frozen=True)
+class TensorConfig:
+    kind: str
+    key: str
+    unit: str
+    rank: int | None
+    symmetry: str | None
+    parity: str | None
+    per_atom: bool | None
+    extensive: bool | None
+
+    def __post_init__(self) -> None:
+        _within(self, "target.", rank=(0, 4))
+        object.__setattr__(self, "parity", {"e": "even", "o": "odd"}.get(self.parity or "", self.parity))
+        _among("target.parity", self.parity or "even", ("even", "odd"))
+
+
+@dataclass(frozen=True)
 class TrainerConfig:
     max_epochs: int
     max_steps: int | None
@@ -101,12 +176,16 @@ class TrainerConfig:
 class Config:
     seed: int
     model: ModelConfig
-    data: DataConfig
-    target: TargetConfig
+    data: DataConfig | FilesConfig
+    target: TargetConfig | PotentialConfig | TensorConfig
     trainer: TrainerConfig
 
     def __post_init__(self) -> None:
         _within(self, "", seed=_SEED)
+        if isinstance(self.data, FilesConfig) == isinstance(self.target, TargetConfig):
+            raise UserError("target=potential and target=tensor go with data=files, and QM9's targets with data=qm9")
+        if isinstance(self.data, FilesConfig) and self.model.name == "cartesian":
+            raise UserError("model=cartesian is for QM9; with data=files, use model=manybody")
         if self.data.batch_size % self.processes:
             raise UserError(
                 f"data.batch_size ({self.data.batch_size}) must be a multiple of the {self.processes} processes"
@@ -128,12 +207,21 @@ def parse(kind: type[Section], values: Any, prefix: str = "") -> Section:
     for key in values:
         if key not in types:
             raise UserError(f"unknown setting {prefix}{key}; choose from {', '.join(types)}")
-    parsed = {}
+    optional = {field.name for field in fields(kind) if field.default is not MISSING}  # type: ignore[arg-type]
+    parsed: dict[str, Any] = {}
     for name, expected in types.items():
+        if name not in values and name in optional:
+            continue
         if name not in values:
             raise UserError(f"the setting {prefix}{name} is missing")
         value, allowed = values[name], typing.get_args(expected) or (expected,)
-        if isinstance(expected, type) and is_dataclass(expected):
+        if name == "target":
+            value = parse_target(value)
+        elif name == "data":
+            value = parse(
+                FilesConfig if isinstance(value, Mapping) and "train" in value else DataConfig, value, "data."
+            )
+        elif isinstance(expected, type) and is_dataclass(expected):
             value = parse(expected, value, f"{prefix}{name}.")
         elif type(value) is int and float in allowed:
             value = float(value)
@@ -141,3 +229,14 @@ def parse(kind: type[Section], values: Any, prefix: str = "") -> Section:
             raise UserError(f"{prefix}{name} must be of type {allowed[0].__name__}, got {value!r}")
         parsed[name] = value
     return kind(**parsed)
+
+
+def parse_target(values: Any) -> TargetConfig | PotentialConfig | TensorConfig:
+    if not isinstance(values, Mapping) or "kind" not in values:
+        return parse(TargetConfig, values, "target.")
+    _among("target.kind", values["kind"], ("potential", "tensor"))
+    return (
+        parse(PotentialConfig, values, "target.")
+        if values["kind"] == "potential"
+        else parse(TensorConfig, values, "target.")
+    )

@@ -1,19 +1,23 @@
 """What the layers share."""
 
+import numbers
 import warnings
 from collections.abc import Container
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..decomposition.constants import Device, ExactModule
-from ..decomposition.transform import Transform, check_space
+from ..execution.constants import Device, is_plain
+from ..execution.module import FeatureModule
+from ..execution.transform import Transform, check_space
 from ..groups import Irrep
 from ..spaces import Space, SpaceLike, check_features
+from ..spaces.space import alike, structure
 
 
-class Layer(ExactModule):
+class Layer(FeatureModule):
     """A layer prints on one line: its transforms are no part of its interface."""
 
     def __repr__(self) -> str:
@@ -24,35 +28,99 @@ class SpaceLayer(Layer):
     """A layer from a space to itself."""
 
     def __init__(self, space: SpaceLike, device: Device, dtype: torch.dtype | None) -> None:
-        super().__init__()
-        self.space = Space(space)
-        dtype = self.space._dtype(dtype)
-        check_space(self.space, dtype)
+        space = Space(space)
+        dtype = structure(space).dtype(dtype)
+        check_space(space, dtype)
+        super().__init__(device, dtype)
+        self.space = space
         self._symmetrizers = cast(dict[str, Transform], torch.nn.ModuleDict())
-        for number, term in enumerate(self.space._terms):
+        for number, term in enumerate(structure(self.space).terms):
             if term.symmetry:
-                self._symmetrizers[str(number)] = Transform(self.space._like(str(term)), term.irreps, device, dtype)
+                self._symmetrizers[str(number)] = Transform(alike(str(term), self.space), term.irreps, device, dtype)
 
     def _read(self, x: Tensor) -> Tensor:
         """Check ``(..., dim)``, and return ``(batch, dim)`` with each term's index symmetry enforced."""
         check_features(x, self.space)
-        x = x.reshape(-1, self.space.dim)
+        x = self._floating(x).reshape(-1, self.space.dim)
         if not self._symmetrizers:
             return x
-        parts = list(x.split([term.dim for term in self.space._terms], dim=1))
+        parts = list(x.split([term.dim for term in structure(self.space).terms], dim=1))
         for number, transform in self._symmetrizers.items():
             parts[int(number)] = transform.synthesize(transform.analyze(parts[int(number)]))
         return torch.cat(parts, dim=1)
 
 
-def warn_unreached(space: Space, reached: Container[Irrep], source: str) -> None:
+def check_flag(name: str, value: object) -> bool:
+    """Refuse what is no bool: any list that is not empty would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is True or False, for the whole layer; got {value!r}")
+    return bool(value)
+
+
+def check_kinds(kinds: object) -> int | None:
+    if kinds is None:
+        return None
+    if isinstance(kinds, bool) or not isinstance(kinds, numbers.Integral) or int(kinds) < 1:
+        raise ValueError(f"kinds is the number of sets of weights, at least 1, or None; got {kinds!r}")
+    return int(kinds)
+
+
+def check_kind(kind: Tensor | None, x: Tensor, kinds: int | None) -> list[Tensor]:
+    """The flat index of each sample's kind, in a list that is empty for a layer without kinds."""
+    if kinds is None and kind is None:
+        return []
+    if kinds is None:
+        raise TypeError("this layer has one set of weights and takes no kind; build it with kinds=")
+    if kind is None:
+        raise TypeError(f"this layer has {kinds} kinds; call it as layer(x, kind), with an integer for each sample")
+    return [check_index("kind", kind, tuple(x.shape[:-1]), kinds, "kinds").reshape(-1)]
+
+
+def check_index(name: str, index: Tensor, shape: tuple[int, ...], limit: int, counted: str) -> Tensor:
+    """``index`` as int64, if it has this shape. Its range is checked where its values can be read."""
+    if not isinstance(index, Tensor) or index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
+        raise TypeError(f"{name} is an integer tensor, got {getattr(index, 'dtype', type(index).__name__)}")
+    if index.shape != shape:
+        raise ValueError(f"expected {name} of shape {shape}, got {tuple(index.shape)}")
+    index = index.long()
+    # Reading from another device would make it wait; its own indexing checks the range.
+    if (
+        not torch.compiler.is_compiling()
+        and not torch.jit.is_tracing()
+        and index.is_cpu
+        and is_plain(index)
+        and index.numel()
+    ):
+        for value in map(int, index.aminmax()):
+            if not 0 <= value < limit:
+                raise IndexError(
+                    f"{name} holds {value}, which is out of range: there are {limit} {counted}, counted from 0"
+                )
+    return index
+
+
+def common_channels(out: Space, *inputs: Space) -> int:
+    """The channels of a channel-wise layer."""
+    first = structure(out).terms[0]
+    for space in (out, *inputs):
+        for term in structure(space).terms:
+            if term.channels != first.channels and (term.channels > 1 or space is out):
+                raise ValueError(
+                    f"a channel-wise product needs the same channels in every term, or one in an input's; "
+                    f"the output starts with {first}, and {space} has {term}. "
+                    "Change the channels with EquivariantLinear first."
+                )
+    return first.channels
+
+
+def warn_unreached(space: Space, reached: Container[Irrep], source: str, stacklevel: int = 3) -> None:
     """Warn of output terms that hold none of the irreps in ``reached``."""
-    dead = [str(term) for term in space._terms if not any(irrep in reached for irrep in term.irreps)]
+    dead = [str(term) for term in structure(space).terms if not any(irrep in reached for irrep in term.irreps)]
     if dead:
         warnings.warn(
             f"nothing in {source} reaches the output's {' + '.join(dead)}, which will always be zero. "
             "Check the parities, or leave it out.",
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
 
 

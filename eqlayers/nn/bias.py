@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from ..decomposition.constants import Device
-from ..decomposition.transform import Transform
+from ..execution.constants import Device
+from ..execution.transform import Transform
 from ..spaces import SpaceLike
+from ..spaces.space import structure
 from .base import SpaceLayer, warn_no_invariant
 from .safe import smooth_norm
 
@@ -28,8 +29,8 @@ class Bias(SpaceLayer):
         if mode not in ("invariant", "norm"):
             raise ValueError(f"unknown mode {mode!r}; choose 'invariant' or 'norm'")
         self.mode = mode
-        group, dtype = self.space._group, self.space._dtype(dtype)
-        counts = self.space._counts
+        group, dtype = structure(self.space).group, structure(self.space).dtype(dtype)
+        counts = structure(self.space).counts
         if mode == "invariant":
             counts = {irrep: count for irrep, count in counts.items() if irrep == group.irrep(group.trivial)}
             if not counts:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from .._limits import check_memory
-from ..decomposition.constants import Device
-from ..decomposition.transform import Transform
+from ..execution.constants import Device
+from ..execution.transform import Transform
 from ..spaces import SpaceLike
+from ..spaces.space import structure
 from .base import SpaceLayer
 from .safe import smooth_norm
 
@@ -36,10 +37,10 @@ class GatedActivation(SpaceLayer):
         if not callable(activation) or isinstance(activation, type):
             raise TypeError(f"activation is a function of a tensor, such as torch.tanh; got {activation!r}")
         self.activation = activation
-        group, dtype = self.space._group, self.space._dtype(dtype)
+        group, dtype = structure(self.space).group, structure(self.space).dtype(dtype)
         trivial = group.irrep(group.trivial)
-        self._channels = [term.channels for term in self.space._terms]
-        invariants = self.space._counts.get(trivial, 0) * (2 if group.is_complex else 1)
+        self._channels = [term.channels for term in structure(self.space).terms]
+        invariants = structure(self.space).counts.get(trivial, 0) * (2 if group.is_complex else 1)
         shape = (sum(self._channels), invariants or sum(self._channels))
         check_memory(f"the gate weights of {self.space}", math.prod(shape), dtype.to_real().itemsize)
         self._invariants = Transform(self.space, [trivial], device, dtype) if invariants else None
@@ -56,7 +57,7 @@ class GatedActivation(SpaceLayer):
 
     def forward(self, x: Tensor) -> Tensor:
         flat = self._read(x)
-        terms = self.space._matrices(flat)
+        terms = structure(self.space).matrices(flat)
         if self._invariants is None:
             norms = [smooth_norm(term, 1) / math.sqrt(term.shape[1]) for term in terms]
             invariants = torch.cat(norms, dim=2).squeeze(1).to(self.weight.dtype)
@@ -66,4 +67,4 @@ class GatedActivation(SpaceLayer):
                 invariants = torch.cat([invariants.real, invariants.imag], dim=1)
         gates = self.activation(nn.functional.linear(invariants, self.weight, self.bias))
         pairs = zip(terms, gates.unsqueeze(1).split(self._channels, dim=2), strict=True)
-        return self.space._merge([term * gate for term, gate in pairs]).reshape(x.shape)
+        return structure(self.space).merge([term * gate for term, gate in pairs]).reshape(x.shape)

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
-from ..decomposition.constants import Device
-from ..decomposition.paths import path_matrix
-from ..decomposition.transform import check_space
+from ..execution.constants import Device
+from ..execution.transform import check_space
 from ..spaces import Space, check_features
 from ..spaces.notation import MAX_RANK
-from .base import Layer
+from ..tables.harmonics import embedding, raising
+from .base import Layer, check_flag
 from .safe import smooth_norm
 
 
@@ -27,33 +27,31 @@ class CartesianHarmonics(Layer):
     def __init__(
         self, max_rank: int, normalize: bool = False, *, device: Device = None, dtype: torch.dtype | None = None
     ) -> None:
-        super().__init__()
+        super().__init__(device, dtype or torch.get_default_dtype())
         if not isinstance(max_rank, int) or not 0 <= max_rank <= MAX_RANK:
             raise ValueError(f"max_rank is a whole number from 0 to {MAX_RANK}, got {max_rank!r}")
-        self.max_rank, self.normalize = max_rank, normalize
+        self.max_rank, self.normalize = max_rank, check_flag("normalize", normalize)
         self.in_space = Space("T1")
         self.out_space = Space("+".join(f"T{rank}" for rank in range(max_rank + 1)))
-        group, dtype = self.in_space._group, self.in_space._dtype(dtype)
+        dtype = self._like.dtype
         check_space(self.out_space, dtype)
         check_memory(f"the harmonics to rank {max_rank}", self.out_space.dim * (2 * max_rank + 1), 8)
-        steps = [(0, 0)]
         for rank in range(2, max_rank + 1):
-            steps.append((rank - 1, 2))  # the last branch, which raises the weight
-            raising = group.clebsch_gordan(1, *steps[-1]).flatten(0, 1)
-            self._register_constant(f"_raise_{rank}", raising, device, dtype)
-            self._register_constant(f"_embed_{rank}", path_matrix(group, (1,) * rank, steps).T, device, dtype)
+            self._register_constant(f"_raise_{rank}", raising(rank), device, dtype)
+            self._register_constant(f"_embed_{rank}", embedding(rank), device, dtype)
 
     def extra_repr(self) -> str:
         return f"max_rank={self.max_rank}, normalize={self.normalize}"
 
     def forward(self, vectors: Tensor) -> Tensor:
         check_features(vectors, self.in_space)
+        vectors = self._floating(vectors)
         if self.normalize:
             vectors = (vectors / smooth_norm(vectors, -1)).to(vectors.dtype)
         ranks = [torch.ones_like(vectors[..., :1]), vectors]
         spherical = vectors
         for rank in range(2, self.max_rank + 1):
             outer = (vectors.unsqueeze(-1) * spherical.unsqueeze(-2)).flatten(-2)
-            spherical = outer @ getattr(self, f"_raise_{rank}")
-            ranks.append(spherical @ getattr(self, f"_embed_{rank}"))
+            spherical = outer @ self._constant(f"_raise_{rank}", outer)
+            ranks.append(spherical @ self._constant(f"_embed_{rank}", spherical))
         return torch.cat(ranks[: self.max_rank + 1], dim=-1)

@@ -1,23 +1,30 @@
 """Algorithm 3: every equivariant linear map, with no redundant weight."""
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor, nn
 
 from .._limits import check_memory
-from ..decomposition.constants import Device
-from ..decomposition.hom import count_weights, explain_no_map, weight_shapes
-from ..decomposition.sparse import sparse_transforms
-from ..decomposition.transform import Transform
+from ..execution.constants import Device, is_plain
+from ..execution.linear import LinearMap
+from ..execution.transform import Transform
 from ..spaces import SpaceLike, as_spaces, check_features
-from .base import Layer, warn_no_invariant, warn_unreached
-from .fused import can_fuse, fused_linear
+from ..spaces.irreps import linear_weights
+from ..spaces.space import structure
+from ..tables.hom import count_weights, explain_no_map, weight_shapes
+from .base import Layer, check_flag, check_kind, check_kinds, warn_no_invariant, warn_unreached
+
+if TYPE_CHECKING:
+    from e3nn import o3
 
 
 class EquivariantLinear(Layer):
     """y = D_out (⊕ W ⊗ I) D_inᵀ x: to the spherical basis, one k′×k matrix W for each irrep, and back.
 
     ``(..., in_space.dim) -> (..., out_space.dim)``. ``weights[irrep]`` is W, applied as stored. With
-    ``bias=True``, ``bias`` holds a multiple of each invariant tensor of the output.
+    ``bias=True``, ``bias`` holds a multiple of each invariant tensor of the output. With ``kinds``, each
+    parameter gains a first axis of that length, and the call takes each sample's kind.
 
     >>> layer = EquivariantLinear("8xT0 + 4xT2", "2xT2")
     >>> {name: tuple(weight.shape) for name, weight in layer.weights.items()}
@@ -34,99 +41,90 @@ class EquivariantLinear(Layer):
         out_space: SpaceLike,
         bias: bool = False,
         *,
+        kinds: int | None = None,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.in_space, self.out_space = as_spaces(in_space, out_space)
-        group, dtype = self.in_space._group, self.in_space._dtype(dtype)
-        shapes = weight_shapes(self.in_space, self.out_space)
+        spaces = as_spaces(in_space, out_space)
+        inputs, outputs = map(structure, spaces)
+        group, dtype = inputs.group, inputs.dtype(dtype)
+        super().__init__(device, dtype)
+        self.in_space, self.out_space = spaces
+        self.kinds = check_kinds(kinds)
+        shapes, sets = weight_shapes(*spaces), () if self.kinds is None else (self.kinds,)
         if not shapes:
-            raise ValueError(explain_no_map(self.in_space, self.out_space))
-        check_memory(f"the weights of {self.in_space} -> {self.out_space}", count_weights(shapes), dtype.itemsize)
+            raise ValueError(explain_no_map(*spaces))
+        numbers = count_weights(shapes) * (self.kinds or 1)
+        check_memory(f"the weights of {self.in_space} -> {self.out_space}", numbers, dtype.itemsize)
 
         trivial = group.irrep(group.trivial)
-        invariants = self.out_space._counts.get(trivial, 0) if bias else 0
+        invariants = outputs.counts.get(trivial, 0) if check_flag("bias", bias) else 0
         if bias and not invariants:
             warn_no_invariant(self.out_space)
-        outputs = sorted({*shapes, trivial} if invariants else shapes)  # the trivial irrep sorts first
-        warn_unreached(self.out_space, outputs, str(self.in_space))
-        self._inputs = Transform(self.in_space, shapes, device, dtype)
-        self._outputs = Transform(self.out_space, outputs, device, dtype)
-        self._mixes_invariants = trivial in shapes
-        self._batch_last = max(
-            (self.in_space.dim, self._inputs.batch_last), (self.out_space.dim, self._outputs.batch_last)
-        )[1]
-
-        self._names = [irrep.name for irrep in shapes]
+        warn_unreached(self.out_space, {*shapes, trivial} if invariants else shapes, str(self.in_space))
+        self._map = LinearMap(self.in_space, self.out_space, self.kinds is not None, device, dtype)
+        self._invariants = Transform(self.out_space, [trivial], device, dtype) if invariants else None
         self.weights = nn.ParameterDict()
-        for slot, (irrep, shape) in enumerate(shapes.items()):
-            self.weights[irrep.name] = nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
-            if (turn := group.complex_structure(irrep.weight)) is not None:
-                self._register_constant(f"_turn_{slot}", turn, device, dtype)
-        self.register_parameter(
-            "bias", nn.Parameter(torch.empty(invariants, device=device, dtype=dtype)) if invariants else None
-        )
+        for irrep, shape in shapes.items():
+            self.weights[irrep.name] = nn.Parameter(self._like.new_empty(*sets, *shape))
+        self.register_parameter("bias", nn.Parameter(self._like.new_empty(*sets, invariants)) if invariants else None)
         self.reset_parameters()
 
-        # The fused path takes layers that are one plain GEMM for each irrep, unless scalars are all there is.
-        plain = outputs == list(shapes) != [trivial] and not self._exact
-        self._sparse = sparse_transforms((self.in_space, self.out_space), shapes, self._batch_last) if plain else []
+    @classmethod
+    def from_e3nn(cls, linear: "o3.Linear") -> "EquivariantLinear":
+        """A layer that computes what an ``e3nn.o3.Linear`` does, from copies of its weights and biases.
+
+        It holds every equivariant map: those that ``linear`` leaves out start at zero.
+        """
+        weights, bias = linear_weights(linear)
+        like = linear.weight
+        layer = cls(linear.irreps_in, linear.irreps_out, bias is not None, device=like.device, dtype=like.dtype)
+        state = {f"weights.{name}": weight for name, weight in weights.items()}
+        layer.load_state_dict(state if bias is None else {**state, "bias": bias})
+        return layer
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw each row of each W at random with length one, which keeps unit variance. Zero the bias."""
         for weight in self.weights.values():
             weight.normal_()
-            weight /= torch.linalg.vector_norm(weight, dim=1, keepdim=True).clamp_min(torch.finfo(weight.dtype).tiny)
+            weight /= torch.linalg.vector_norm(weight, dim=-1, keepdim=True).clamp_min(torch.finfo(weight.dtype).tiny)
         if self.bias is not None:
             self.bias.zero_()
 
     def extra_repr(self) -> str:
-        return f"{self.in_space} -> {self.out_space}, bias={self.bias is not None}"
+        kinds = "" if self.kinds is None else f", kinds={self.kinds}"
+        return f"{self.in_space} -> {self.out_space}, bias={self.bias is not None}{kinds}"
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, kind: Tensor | None = None) -> Tensor:
         check_features(x, self.in_space)
-        flat, weights = x if x.ndim == 2 else x.reshape(-1, self.in_space.dim), self._weights()
-        if can_fuse(flat, weights[0]) and self._sparse and flat.shape[0] >= self._sparse[0].least:
-            y = fused_linear(self, flat, self.bias, *weights)
-        else:
-            y = self._map(flat, self.bias, *weights)
-        return y.view(*x.shape[:-1], self.out_space.dim)
+        indices = check_kind(kind, x, self.kinds)
+        flat = self._floating(x if x.ndim == 2 else x.reshape(-1, self.in_space.dim))
+        y = self._map(flat, self._weights(), indices)
+        if self.bias is not None and self._invariants is not None:
+            shift = self._invariants.synthesize([self.bias.view(self.kinds or 1, 1, -1)]).to(y.dtype)
+            shift = shift.index_select(0, indices[0]) if indices else shift
+            # In place spares a tensor of the batch's size, but a transform may have batched the bias alone.
+            y = y.add_(shift) if not torch.compiler.is_compiling() and is_plain(shift) else y + shift
+        return y if x.ndim == 2 else y.view(*x.shape[:-1], self.out_space.dim)
 
     def _weights(self) -> list[Tensor]:
         weights = self.weights
-        return [getattr(weights, name) for name in self._names]
+        # Pruning and weight_norm renew a weight in such a hook, but a ParameterDict is never called.
+        for hook in weights._forward_pre_hooks.values():
+            hook(weights, ())
+        return [getattr(weights, name) for name in self._map.names]
 
     def matrix(self) -> Tensor:
-        """The dense map ``(out_space.dim, in_space.dim)``, without the bias. It is differentiable."""
-        like, dim = self.weights[self._names[0]], self.in_space.dim
+        """The dense map ``(out_space.dim, in_space.dim)``, without the bias; with kinds, one for each.
+
+        It is differentiable.
+        """
+        weights, dim = self._weights(), self.in_space.dim
         what = f"forming the matrix of {self.in_space} -> {self.out_space}"
-        check_memory(what, dim * max(dim, self.out_space.dim), like.element_size())
-        identity = torch.eye(dim, device=like.device, dtype=like.dtype)
-        return self._map(identity, None if self.bias is None else torch.zeros_like(self.bias), *self._weights()).T
-
-    def _map(self, x: Tensor, bias: Tensor | None, *weights: Tensor) -> Tensor:
-        """The layer in differentiable operations, for any device, dtype, tracer and function transform."""
-        parts = []
-        for slot, part in enumerate(self._inputs.analyze(x)):
-            if f"_turn_{slot}" in self._exact:
-                part = torch.cat([part, getattr(self, f"_turn_{slot}") @ part], dim=2)
-            parts.append(self._mix(part, weights[slot]))
-        if bias is not None:
-            bias = bias.to(parts[0].dtype)  # under autocast
-            if self._mixes_invariants:
-                parts[0] = parts[0] + bias
-            else:
-                parts.insert(0, bias.expand(x.shape[0], 1, -1))
-        return self._outputs.synthesize(parts)
-
-    def _mix(self, part: Tensor, weight: Tensor) -> Tensor:
-        """``(batch, 2l+1, k) -> (batch, 2l+1, k′)``, by the GEMM that needs no copy of ``part``."""
-        batch, dim, copies = part.shape
-        if self._batch_last:
-            mixed = weight @ part.permute(2, 1, 0).reshape(copies, dim * batch)
-            return mixed.view(len(weight), dim, batch).permute(2, 1, 0)
-        if dim == 1:
-            return (part.squeeze(1) @ weight.T).unsqueeze(1)
-        return torch.bmm(part.transpose(0, 1), weight.T.expand(dim, -1, -1)).transpose(0, 1)
+        check_memory(what, (self.kinds or 1) * dim * max(dim, self.out_space.dim), weights[0].element_size())
+        identity = torch.eye(dim, device=weights[0].device, dtype=weights[0].dtype)
+        if self.kinds is None:
+            return self._map(identity, weights).T
+        kinds = torch.arange(self.kinds, device=identity.device).unsqueeze(1).expand(-1, dim)
+        return torch.stack([self._map(identity, weights, [kind]).T for kind in kinds])

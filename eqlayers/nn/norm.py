@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..decomposition.constants import Device
-from ..decomposition.staged import cat, split
+from ..execution.constants import Device
+from ..execution.ops import cat, split
 from ..spaces import SpaceLike
-from .base import SpaceLayer
+from ..spaces.space import structure
+from .base import SpaceLayer, check_flag
 from .safe import squared_norm
 
 
@@ -35,9 +36,9 @@ class NormLayer(SpaceLayer):
         super().__init__(space, device, dtype)
         if not 0 <= eps < math.inf:
             raise ValueError(f"eps must be zero or more, and finite; got {eps}")
-        self.eps, self.affine = eps, affine
-        self._channels = [term.channels for term in self.space._terms]
-        gains = torch.empty(sum(self._channels), device=device, dtype=self.space._dtype(dtype).to_real())
+        self.eps, self.affine = eps, check_flag("affine", affine)
+        self._channels = [term.channels for term in structure(self.space).terms]
+        gains = torch.empty(sum(self._channels), device=device, dtype=structure(self.space).dtype(dtype).to_real())
         self.register_parameter("weight", nn.Parameter(gains) if affine else None)
         self.reset_parameters()
 
@@ -49,10 +50,10 @@ class NormLayer(SpaceLayer):
         return f"{self.space}, eps={self.eps}, affine={self.affine}"
 
     def forward(self, x: Tensor) -> Tensor:
-        terms = split(self._read(x), [term.dim for term in self.space._terms], 1)
+        terms = split(self._read(x), [term.dim for term in structure(self.space).terms], 1)
         scales = [(squared_norm(term, 1) / term.shape[1] + self.eps).rsqrt() for term in terms]
         y = cat([(term * scale).to(term.dtype) for term, scale in zip(terms, scales, strict=True)], 1)
         if self.weight is not None:
-            pairs = zip(self.weight.split(self._channels), self.space._terms, strict=True)
-            y = y * self.space._merge([gain.expand(term.size, -1) for gain, term in pairs]).to(y.dtype)
+            pairs = zip(self.weight.split(self._channels), structure(self.space).terms, strict=True)
+            y = y * structure(self.space).merge([gain.expand(term.size, -1) for gain, term in pairs]).to(y.dtype)
         return y.view(x.shape)

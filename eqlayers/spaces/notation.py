@@ -3,6 +3,7 @@
 import re
 from typing import NoReturn
 
+from .._cache import isolated
 from ..groups import Group, Weight
 from .symmetry import Symmetry, orbits
 from .term import Term
@@ -12,8 +13,13 @@ _NUMBER = r"[0-9]{1,18}(?:/[0-9]{1,18}|\.[0-9]{1,18})?"
 
 
 def parse(spec: str, group: Group) -> tuple[Term, ...]:
-    """The terms of a notation such as ``"64xT0 + 8x[ij=ji] + (1*2)o"``."""
-    return _Parser(spec, group).terms()
+    """The terms of a notation such as ``"64xT0 + 8x[ij=ji] + (1*2)o"``, less those with no channels."""
+    terms = tuple(term for term in _Parser(spec, group).terms() if term.channels) if spec.strip() else ()
+    if not terms:
+        raise ValueError(
+            f"the space {spec!r} is empty at position 0: expected a term with at least one channel, such as 8xT0"
+        )
+    return terms
 
 
 class _Parser:
@@ -52,8 +58,6 @@ class _Parser:
 
     def term(self) -> Term:
         channels = int((self.take(r"[0-9]{1,18}\s*x") or "1x")[:-1])
-        if channels == 0:
-            self.fail("a term needs at least one channel")
         symmetry = None
         if self.take("T"):
             factors = self.power(int(self.need("[0-9]{1,18}", "a rank, as in T2")))
@@ -80,7 +84,7 @@ class _Parser:
         highest = self.group.max_symmetric_rank
         if symmetry.generators and highest is not None and symmetry.rank > highest:
             self.fail(f"under {self.group}, index symmetry is supported up to rank {highest}; use T{symmetry.rank}")
-        if symmetry.generators and not orbits(symmetry, self.group.n)[1].any():
+        if symmetry.generators and not isolated(lambda: orbits(symmetry, self.group.n)[1].any().item()):
             self.fail(f"only the zero tensor satisfies {symmetry.formula} in {self.group.n} dimensions")
         self.need(r"\]", "]")
         return symmetry

@@ -1,21 +1,24 @@
 """The space in which features live."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import torch
-from e3nn import o3
 from torch import Tensor
 
 from .._limits import check_memory
-from ..groups import Group, Irrep, get_group
+from ..groups import Group, get_group
+from .irreps import make_irreps, notation
 from .notation import parse
+from .structure import Structure
 from .symmetry import symmetrize
 from .term import Term
 
-SpaceLike: TypeAlias = Union[str, o3.Irreps, "Space"]
+if TYPE_CHECKING:
+    from e3nn import o3
+
+SpaceLike: TypeAlias = Union[str, "Space", Sequence[Any]]  # the last is an e3nn Irreps, or its list of pairs
 LAYOUTS = ("channels_first", "channels_last")
 
 
@@ -32,7 +35,7 @@ class Space:
     [(5, 4), (5, 2, 3, 3)]
     """
 
-    _terms: tuple[Term, ...]
+    _structure: Structure
     layout: str
     group: str
     dim: int = field(compare=False)
@@ -40,16 +43,17 @@ class Space:
     def __init__(self, spec: SpaceLike, *, group: str | None = None, layout: str | None = None) -> None:
         if isinstance(spec, Space):
             group, layout = group or spec.group, layout or spec.layout
-        elif isinstance(spec, o3.Irreps):
-            spec = "+".join(f"{count}x{irrep}" for count, irrep in spec if count)
-        elif not isinstance(spec, str | o3.Irrep):
+        elif isinstance(spec, tuple | list):
+            spec = notation(spec)
+        elif not isinstance(spec, str):
             raise TypeError(f"a space is a string, an e3nn Irreps or a Space, got {type(spec).__name__}")
         group = "O3" if group is None else group
         layout = "channels_first" if layout is None else layout
         if layout not in LAYOUTS:
             raise ValueError(f"unknown layout {layout!r}; choose {' or '.join(LAYOUTS)}")
         terms = parse(str(spec), get_group(group))
-        self.__dict__.update(_terms=terms, layout=layout, group=group, dim=sum(term.dim for term in terms))
+        inside = Structure(terms, layout == "channels_last")
+        self.__dict__.update(_structure=inside, layout=layout, group=group, dim=sum(term.dim for term in terms))
 
     @classmethod
     def cartesian(cls, rank: int, channels: int = 1, *, group: str = "O3", layout: str = "channels_first") -> "Space":
@@ -57,11 +61,11 @@ class Space:
         return cls(f"{channels}xT{rank}", group=group, layout=layout)
 
     def __str__(self) -> str:
-        return " + ".join(map(str, self._terms))
+        return " + ".join(map(str, self._structure.terms))
 
     def __repr__(self) -> str:
         group = f", group={self.group!r}" if self.group != "O3" else ""
-        layout = f", layout={self.layout!r}" if self._channels_last else ""
+        layout = f", layout={self.layout!r}" if self._structure.channels_last else ""
         return f"Space({str(self)!r}{group}{layout})"
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -71,25 +75,25 @@ class Space:
         _, other = as_spaces(self, other)
         if other.layout != self.layout:
             raise ValueError(f"cannot add {self!r} and {other!r}: their layouts differ")
-        return self._like(f"{self} + {other}")
+        return alike(f"{self} + {other}", self)
 
     def __radd__(self, other: SpaceLike) -> "Space":
-        return self._like(other) + self
+        return alike(other, self) + self
 
     @property
     def multiplicities(self) -> dict[str, int]:
         """The number of copies of each irrep, by name. It is counted, so any rank is quick."""
-        return {irrep.name: count for irrep, count in self._counts.items()}
+        return {irrep.name: count for irrep, count in self._structure.counts.items()}
 
     @property
-    def irreps(self) -> o3.Irreps:
+    def irreps(self) -> "o3.Irreps":
         """The irreps of each term in turn, for e3nn. Under SO(3) they are all marked even."""
-        if not self._group.accepts_parity:
+        if not self._structure.group.accepts_parity:
             raise ValueError(f"e3nn has irreps of O3 and SO3 only, not of {self.group}; see multiplicities")
-        return o3.Irreps(
+        return make_irreps(
             [
                 (count * term.channels, (irrep.weight, -1 if irrep.odd else 1))
-                for term in self._terms
+                for term in self._structure.terms
                 for irrep, count in term.irreps.items()
             ]
         )
@@ -97,8 +101,11 @@ class Space:
     def split(self, x: Tensor) -> list[Tensor]:
         """A view of each term: ``(..., channels, 3, 3)``, or ``(..., 3, 3, channels)`` with channels last."""
         check_features(x, self)
-        parts = x.split([term.dim for term in self._terms], dim=-1)
-        return [part.unflatten(-1, self._shape(term)) for part, term in zip(parts, self._terms, strict=True)]
+        parts = x.split([term.dim for term in self._structure.terms], dim=-1)
+        return [
+            part.unflatten(-1, self._structure.shape(term))
+            for part, term in zip(parts, self._structure.terms, strict=True)
+        ]
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """Flat features from one shaped tensor a term.
@@ -107,13 +114,13 @@ class Space:
         """
         if isinstance(parts, Tensor):
             raise TypeError("join takes a list with one tensor a term: write space.join([x])")
-        if len(parts) != len(self._terms):
-            raise ValueError(f"{self} has {len(self._terms)} terms, got {len(parts)} tensors")
+        if len(parts) != len(self._structure.terms):
+            raise ValueError(f"{self} has {len(self._structure.terms)} terms, got {len(parts)} tensors")
         # Prefer the reading that split gives; leave channel axes out only where the batch shapes need it.
-        readings = [self._batch_shapes(part, term) for part, term in zip(parts, self._terms, strict=True)]
+        readings = [self._batch_shapes(part, term) for part, term in zip(parts, self._structure.terms, strict=True)]
         for batch in readings[0]:
             if all(batch in reading for reading in readings):
-                pairs = zip(parts, self._terms, strict=True)
+                pairs = zip(parts, self._structure.terms, strict=True)
                 return torch.cat([part.reshape(*batch, term.dim) for part, term in pairs], dim=-1)
         raise ValueError(f"the terms of {self} have different batch shapes: {[r[0] for r in readings]}")
 
@@ -125,89 +132,58 @@ class Space:
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """Features ``(*batch, dim)`` with standard normal spherical components, and any index symmetry."""
-        dtype = self._dtype(dtype)
+        dtype = self._structure.dtype(dtype)
         check_memory(f"random features of {self}", torch.Size(batch).numel() * self.dim, dtype.itemsize)
         x = torch.randn(*batch, self.dim, device=device, dtype=dtype, generator=generator)
-        if not any(term.symmetry for term in self._terms):
+        if not any(term.symmetry for term in self._structure.terms):
             return x
-        return self._merge(
+        return self._structure.merge(
             [
-                symmetrize(part.mT, term.symmetry, self._group.n).mT if term.symmetry else part
-                for part, term in zip(self._matrices(x), self._terms, strict=True)
+                symmetrize(part.mT, term.symmetry, self._structure.group.n).mT if term.symmetry else part
+                for part, term in zip(self._structure.matrices(x), self._structure.terms, strict=True)
             ]
         )
 
     def transform(self, x: Tensor, g: Tensor) -> Tensor:
         """Act on features ``(..., dim)`` with a group element, given as its ``(n, n)`` matrix."""
         check_features(x, self)
-        group = self._group
+        group = self._structure.group
         g = torch.as_tensor(g)
         _check_element(g, group)
-        dtype = self._dtype(x.dtype if x.is_floating_point() or x.is_complex() else None)
+        dtype = self._structure.dtype(x.dtype if x.is_floating_point() or x.is_complex() else None)
         x, g = (
             x.to(dtype),
             g.to(x.device, torch.promote_types(torch.promote_types(g.dtype, dtype), torch.float32)),
         )
         # An element of O(3) is a rotation, which the weights see, times a sign, which the parity sees.
         sign = torch.linalg.det(g).sign() if group.accepts_parity else 1
-        weights = {factor for term in self._terms for factor in term.factors}
+        weights = {factor for term in self._structure.terms for factor in term.factors}
         matrices = {weight: group.matrix(weight, g * sign).to(dtype) for weight in weights}
         moved = []
-        for part, term in zip(self.split(x), self._terms, strict=True):
-            first = x.ndim - self._channels_last
+        for part, term in zip(self.split(x), self._structure.terms, strict=True):
+            first = x.ndim - self._structure.channels_last
             for axis, factor in enumerate(term.factors, first):
                 part = (part.movedim(axis, -1) @ matrices[factor].T).movedim(-1, axis)
             moved.append(part * sign if term.odd else part)
         return self.join(moved)
 
-    # The rest serves the library's own modules.
-
-    @property
-    def _group(self) -> Group:
-        return self._terms[0].group
-
-    @property
-    def _channels_last(self) -> bool:
-        return self.layout == "channels_last"
-
-    @property
-    def _counts(self) -> dict[Irrep, int]:
-        counts: Counter[Irrep] = Counter()
-        for term in self._terms:
-            counts.update({irrep: count * term.channels for irrep, count in term.irreps.items()})
-        return dict(sorted(counts.items()))
-
-    def _like(self, spec: SpaceLike) -> "Space":
-        return Space(spec, group=self.group, layout=self.layout)
-
-    def _dtype(self, dtype: torch.dtype | None) -> torch.dtype:
-        """The type of features at a precision: a complex one for the unitary groups."""
-        dtype = dtype or torch.get_default_dtype()
-        return torch.promote_types(dtype, torch.complex64) if self._group.is_complex else dtype
-
-    def _shape(self, term: Term) -> tuple[int, ...]:
-        return (*term.shape, term.channels) if self._channels_last else (term.channels, *term.shape)
-
     def _batch_shapes(self, part: Tensor, term: Term) -> list[tuple[int, ...]]:
-        shapes = [self._shape(term), term.shape] if term.channels == 1 else [self._shape(term)]
+        shapes = [self._structure.shape(term), term.shape] if term.channels == 1 else [self._structure.shape(term)]
         cuts = [(part.ndim - len(shape), shape) for shape in shapes]
         fits = [tuple(part.shape[:cut]) for cut, shape in cuts if cut >= 0 and part.shape[cut:] == shape]
         if not fits:
             raise ValueError(f"the term {term} needs a shape that ends in {shapes[0]}, got {tuple(part.shape)}")
         return fits
 
-    def _matrices(self, x: Tensor) -> list[Tensor]:
-        """A view ``(..., components, channels)`` of each term, in either layout."""
-        parts = x.split([term.dim for term in self._terms], dim=-1) if len(self._terms) > 1 else [x]
-        pairs = zip(parts, self._terms, strict=True)
-        if self._channels_last:
-            return [part.unflatten(-1, (term.size, term.channels)) for part, term in pairs]
-        return [part.unflatten(-1, (term.channels, term.size)).mT for part, term in pairs]
 
-    def _merge(self, matrices: Sequence[Tensor]) -> Tensor:
-        """Undo :meth:`_matrices`."""
-        flat = [(part if self._channels_last else part.mT).flatten(-2) for part in matrices]
-        return torch.cat(flat, dim=-1) if len(flat) > 1 else flat[0]
+def structure(space: Space) -> Structure:
+    """The inside of a space, for the library's own modules."""
+    return space._structure
+
+
+def alike(spec: SpaceLike, space: Space) -> Space:
+    """A space with the group and layout of ``space``."""
+    return Space(spec, group=space.group, layout=space.layout)
 
 
 def _restore(spec: str, group: str, layout: str) -> Space:
@@ -232,8 +208,9 @@ def as_spaces(*specs: SpaceLike) -> list[Space]:
     given = [spec for spec in specs if isinstance(spec, Space)]
     if len({space.group for space in given}) > 1:
         raise ValueError("the spaces belong to different groups: " + ", ".join(f"{s} to {s.group}" for s in given))
-    convert = given[0]._like if given else Space
-    return [spec if isinstance(spec, Space) else convert(spec) for spec in specs]
+    if not given:
+        return [Space(spec) for spec in specs]
+    return [spec if isinstance(spec, Space) else alike(spec, given[0]) for spec in specs]
 
 
 def check_features(x: Tensor, space: Space) -> None:

@@ -9,45 +9,10 @@ import pytest
 import torch
 from torch import nn
 
-from eqlayers import (
-    Bias,
-    CartesianHarmonics,
-    EquivariantLinear,
-    GatedActivation,
-    NormLayer,
-    Space,
-    TensorProduct,
-)
+from eqlayers import EquivariantLinear, NormLayer
 from eqlayers.testing import equivariance_error
+from tests.nn.layers import MAKERS, ends, sample
 from tests.reference import F64, close, randomized
-
-MIXED = "2xT0+2xT1+8xT2+[ij=ji]"
-LAST = Space("8xT0+8xT1+8xT2", layout="channels_last")
-
-
-class Square(nn.Module):
-    def __init__(self, **options):
-        super().__init__()
-        self.product = TensorProduct("2xT0+2xT1", "2xT0+2xT1", "2xT1+2xT2", **options)
-        self.in_space, self.out_space = self.product.a_space, self.product.out_space
-
-    def forward(self, x):
-        return self.product(x, 2 * x)
-
-
-MAKERS = {
-    "linear": lambda **k: EquivariantLinear(MIXED, "T1+3xT2", True, **k),
-    "linear_last": lambda **k: EquivariantLinear(LAST, LAST, **k),
-    "linear_staged": lambda **k: EquivariantLinear("T5+T0", "T5+T0", True, **k),
-    "gate": lambda **k: GatedActivation(MIXED, **k),
-    "gate_on_norms": lambda **k: GatedActivation("2xT1+T3", **k),
-    "norm": lambda **k: NormLayer(MIXED, **k),
-    "norm_last": lambda **k: NormLayer(LAST, **k),
-    "bias": lambda **k: Bias(MIXED, **k),
-    "bias_norm": lambda **k: Bias(MIXED, "norm", **k),
-    "harmonics": lambda **k: CartesianHarmonics(3, True, **k),
-    "product": Square,
-}
 
 
 @pytest.fixture(params=MAKERS)
@@ -58,14 +23,6 @@ def make(request):
 @pytest.fixture
 def layer(make):
     return randomized(make(dtype=F64))
-
-
-def ends(layer):
-    return (layer.space,) * 2 if hasattr(layer, "space") else (layer.in_space, layer.out_space)
-
-
-def sample(layer, *batch, dtype=F64):
-    return torch.randn(*batch, ends(layer)[0].dim, dtype=dtype)
 
 
 def test_leading_axes_and_strides(layer):
@@ -217,6 +174,23 @@ def test_export(layer):
     program = torch.export.export(layer, (sample(layer, 4),), dynamic_shapes=[{0: torch.export.Dim("batch", min=2)}])
     x = sample(layer, 9)
     close(program.module()(x), layer(x))
+    assert "eqlayers" not in str(program.graph)
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*deprecated")
+def test_trace(layer):
+    traced, x = torch.jit.trace(layer, sample(layer, 4)), sample(layer, 9)
+    close(traced(x), layer(x))
+    assert "eqlayers::" not in str(traced.inlined_graph)
+
+
+@pytest.mark.slow
+def test_onnx(make, tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    layer, path = randomized(make()).eval(), tmp_path / "layer.onnx"
+    x = sample(layer, 4, dtype=torch.float32)
+    torch.onnx.export(layer, (x,), path, input_names=["x"], dynamo=True)
+    close(torch.from_numpy(runtime.InferenceSession(path).run(None, {"x": x.numpy()})[0]), layer(x), 1e-4)
 
 
 def test_a_newer_state_dict_is_refused():

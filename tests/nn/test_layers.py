@@ -84,7 +84,7 @@ def test_rank_nine_is_small_and_trains():
 
 def test_irreps_that_the_other_side_lacks_are_not_computed():
     def size(out):
-        return sum(buffer.numel() for buffer in EquivariantLinear("T8", out)._inputs.buffers())
+        return sum(buffer.numel() for buffer in EquivariantLinear("T8", out)._map.inputs.buffers())
 
     assert size("T0") < size("T8") / 4
 

@@ -79,7 +79,6 @@ def test_join_takes_tensors_without_a_channel_axis():
         ("8T2", 1, "channels are written"),
         ("(1*2)", 5, "parity"),
         ("(1*2o", 4, r"\* or \)"),
-        ("0xT1", 0, "at least one channel"),
         ("1/2e", 0, "SU2"),
         ("T101", 1, "highest rank"),
         ("101e", 0, "highest weight"),
@@ -128,3 +127,22 @@ def test_transform_is_a_kronecker_product(g):
     for space, matrix in cases.items():
         x = space.randn(2, 3, dtype=F64)
         close(space.transform(x, g), x @ matrix.T)
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "4x0e+0x1e+2x1o",
+        [(4, "0e"), (0, "1e"), (2, "1o")],
+        [(4, (0, 1)), (2, o3.Irrep("1o"))],
+        list(o3.Irreps("4x0e+2x1o")),
+    ],
+)
+def test_e3nn_s_spellings(spec):
+    assert Space(spec) == Space("4x0e+2x1o")
+
+
+@pytest.mark.parametrize("spec", ["", " ", "0xT1", [], o3.Irreps(""), o3.Irreps("0x1o")])
+def test_an_empty_space_says_so(spec):
+    with pytest.raises(ValueError, match="is empty.*at least one channel"):
+        Space(spec)

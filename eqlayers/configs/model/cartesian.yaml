@@ -1,3 +1,4 @@
+name: cartesian
 max_rank: 2   # of the tensor features, from 0 to 4
 channels: 48  # of each rank
 hidden: 64    # scalar features, and the width of the MLPs

@@ -1,0 +1,97 @@
+"""What every replacement does: plan from its own constants, check the plan, and fall back on the original."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._cache import isolated
+
+_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
+
+
+class Unsupported(Exception):
+    """Why a module is left alone."""
+
+
+class Accelerated(nn.Module):
+    """A mixin that goes before the original's class. The module keeps all its attributes, and gains a plan.
+
+    A plan is no submodule, so the ``state_dict`` does not see it. It is made again when the constants may have
+    changed: after a cast, a move or a load. Without a plan, the original's ``forward`` runs.
+    """
+
+    _plan: Any = None
+    _planned_for: tuple[torch.device, torch.dtype] | None = None
+
+    @classmethod
+    def adopt(cls, module: nn.Module) -> None:
+        """Turn ``module`` into this class, or raise :class:`Unsupported` and leave it as it was."""
+        original, module.__class__ = type(module), cls
+        assert isinstance(module, Accelerated)
+        try:
+            module._renew()
+        except Unsupported:
+            del module._plan, module._planned_for
+            module.__class__ = original  # type: ignore[assignment]
+            raise
+        module.register_load_state_dict_post_hook(_after_loading)
+
+    @abstractmethod
+    def _like(self) -> Tensor:
+        """A tensor on the module's device, with its dtype."""
+
+    @abstractmethod
+    def _make_plan(self) -> Any: ...
+
+    @abstractmethod
+    def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
+        """The arguments of some calls that take the plan."""
+
+    def _renew(self) -> None:
+        like = self._like()
+        self._plan, self._planned_for = None, (like.device, like.dtype)
+        if like.is_cpu and like.dtype in _TOLERANCE:
+            try:
+                isolated(self._plan_and_check, like.dtype)
+            except Exception as error:  # another version of the package may differ in any way
+                self._plan = None
+                raise error if isinstance(error, Unsupported) else Unsupported(repr(error)) from None
+
+    @torch.no_grad()
+    def _plan_and_check(self, dtype: torch.dtype) -> None:
+        generator = torch.Generator().manual_seed(0)
+        # TorchScript would spend longer on optimizing the original than these few calls take.
+        with torch.jit.optimized_execution(False):
+            plan = self._make_plan()
+            for arguments in self._trial(lambda *shape: torch.randn(shape, dtype=dtype, generator=generator)):
+                self._plan = None
+                expected = self.forward(*arguments)
+                self._plan = plan
+                error = (self.forward(*arguments) - expected).norm()
+                if not error <= _TOLERANCE[dtype] * expected.norm():
+                    raise Unsupported(f"its result would differ by {error / expected.norm():.2g} of its size")
+
+    def _try_renewing(self) -> None:
+        try:
+            self._renew()
+        except Unsupported as reason:
+            logging.getLogger("eqlayers").info("%s runs its original code again: %s", type(self).__name__, reason)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        if (self._like().device, self._like().dtype) != self._planned_for:
+            self._try_renewing()
+        return self
+
+
+def _after_loading(module: Accelerated, _: Any) -> None:
+    module._try_renewing()
+
+
+def are_rows(*pairs: tuple[Any, int]) -> bool:
+    """Whether these are tensors with the given last axes. If not, the original reports what is wrong."""
+    return all(isinstance(x, Tensor) and x.ndim > 0 and x.shape[-1] == width for x, width in pairs)

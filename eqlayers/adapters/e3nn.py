@@ -1,0 +1,242 @@
+"""e3nn's ``Linear``, its channel-wise products, and the product that picks a linear map for each element."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from e3nn import o3
+from torch import Tensor
+
+from ..execution.constants import is_plain
+from ..execution.dispatch import can_run, evaluate
+from ..execution.linear import LinearMap
+from ..execution.ops import cat, sum_messages
+from ..execution.product_kernel import ProductKernel
+from ..spaces import Space
+from ..spaces.space import structure
+from ..tables.forms import Form, packed_operand, space_operand
+from .base import Accelerated, Unsupported, are_rows
+
+NOISE = 1e-12  # a coefficient below this is rounding error
+
+
+class _Blocks:
+    """A linear map whose flat weights are blocks ``(inputs, kinds, outputs)``, each between two terms."""
+
+    def __init__(
+        self, irreps_in: Any, irreps_out: Any, steps: Sequence[tuple[int, int, float]], kinds: int | None
+    ) -> None:
+        self.map = LinearMap(Space(irreps_in), Space(irreps_out), kinds is not None, "cpu", torch.float64)
+        if self.map.kernel is None:
+            raise Unsupported("PyTorch's matrix product is as fast")
+        self.shapes = [(irreps_in[i].mul, kinds or 1, irreps_out[o].mul) for i, o, _ in steps]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
+        self.scales = [scale for *_, scale in steps]
+        numbers = {(i, o): number for number, (i, o, _) in enumerate(steps)}
+        if len(numbers) < len(steps):
+            raise Unsupported("it joins two terms twice")
+        # For each irrep, the rows of its matrix's blocks: a block's number, or the shape of a block of zeros.
+        self.grids = [
+            [
+                [numbers.get((i, o), (out.mul, into.mul)) for i, into in enumerate(irreps_in) if str(into.ir) == name]
+                for o, out in enumerate(irreps_out)
+                if str(out.ir) == name
+            ]
+            for name in self.map.names
+        ]
+
+    def matrices(self, weight: Tensor, present: Tensor | None = None) -> list[Tensor]:
+        """Each irrep's matrix; or a stack of them, for the kinds that are present."""
+        blocks = []
+        for flat, shape, scale in zip(weight.split(self.sizes), self.shapes, self.scales, strict=True):
+            if present is None:
+                blocks.append(flat.view(shape[0], shape[2]).T * scale)
+            else:
+                blocks.append(flat.view(shape).index_select(1, present).permute(1, 2, 0) * scale)
+
+        def block(entry: int | tuple[int, int]) -> Tensor:
+            return blocks[entry] if isinstance(entry, int) else weight.new_zeros(*blocks[0].shape[:-2], *entry)
+
+        return [cat([cat([block(entry) for entry in row], -1) for row in grid], -2) for grid in self.grids]
+
+
+class Linear(Accelerated, o3.Linear):
+    def _like(self) -> Tensor:
+        return self.output_mask
+
+    def _make_plan(self) -> tuple[_Blocks, int, int, Tensor]:
+        if not self.internal_weights or self.weight.ndim != 1 or not self.weight_numel:
+            raise Unsupported("it has no weights of its own, or has f_in and f_out")
+        steps = [(step.i_in, step.i_out, step.path_weight) for step in self.instructions if step.i_in >= 0]
+        columns, slices = torch.arange(self.irreps_out.dim), self.irreps_out.slices()
+        biased = torch.cat([columns[:0], *(columns[slices[s.i_out]] for s in self.instructions if s.i_in < 0)])
+        return _Blocks(self.irreps_in, self.irreps_out, steps, None), self.irreps_in.dim, len(columns), biased
+
+    def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
+        # Its own weights may all be zero.
+        return [(randn(16, self.irreps_in.dim), randn(self.weight_numel), randn(self.bias_numel))]
+
+    def forward(self, features: Tensor, weight: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
+        flat, shift = self.weight if weight is None else weight, self.bias if bias is None else bias
+        if self._plan is None or not are_rows((features, self._plan[1]), (flat, self.weight_numel)):
+            return o3.Linear.forward(self, features, weight, bias)
+        blocks, width, out_width, biased = self._plan
+        if flat.ndim != 1 or shift.ndim != 1 or not can_run([features, flat]):
+            return o3.Linear.forward(self, features, weight, bias)
+        y = blocks.map(features.reshape(-1, width), blocks.matrices(flat))
+        if self.bias_numel:
+            y = y + shift.new_zeros(out_width).index_add(0, biased, shift)
+        return y.view(*features.shape[:-1], out_width)
+
+
+class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
+    """With one-hot scalars as its second operand, it is a linear layer with a set of weights for each element."""
+
+    def _like(self) -> Tensor:
+        return self.output_mask
+
+    def _make_plan(self) -> tuple[_Blocks, int, int]:
+        if len(self.irreps_in2) != 1 or str(self.irreps_in2[0].ir) != "0e":
+            raise Unsupported("its second operand is not one term of scalars")
+        if not self.internal_weights or not self.weight_numel:
+            raise Unsupported("it has no weights of its own")
+        steps = [(s.i_in1, s.i_out, s.path_weight / self.irreps_out[s.i_out].ir.dim ** 0.5) for s in self.instructions]
+        kinds = self.irreps_in2.dim
+        return _Blocks(self.irreps_in1, self.irreps_out, steps, kinds), self.irreps_in1.dim, kinds
+
+    def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
+        scores = randn(4, self.irreps_in2.dim)
+        one_hot = (scores == scores.amax(1, keepdim=True)).to(scores.dtype)
+        return [(randn(4, self.irreps_in1.dim), one_hot, randn(self.weight_numel))]
+
+    def forward(self, x: Tensor, y: Tensor, weight: Tensor | None = None) -> Tensor:
+        flat = self.weight if weight is None else weight
+        if self._plan is not None and not torch.compiler.is_compiling():  # the choice depends on y's values
+            blocks, width, kinds = self._plan
+            fits = are_rows((x, width), (y, kinds), (flat, self.weight_numel)) and flat.ndim == 1 and x.ndim == 2
+            if fits and y.shape[:-1] == x.shape[:-1] and not y.requires_grad and can_run([x, y, flat]):
+                largest, element = y.max(1)
+                if is_plain(largest) and (largest == 1).all() and y.count_nonzero() == len(y):
+                    present, kind = element.unique(return_inverse=True)
+                    return blocks.map(x, blocks.matrices(flat, present), [kind])
+        return o3.FullyConnectedTensorProduct.forward(self, x, y, weight)
+
+
+class _Kernels(NamedTuple):
+    product: ProductKernel
+    convolution: ProductKernel | None
+    widths: tuple[int, ...]  # of x, y and the weights
+
+
+class _ChannelWise(Accelerated, o3.TensorProduct):
+    """With ``edge_index``, it is also the convolution: row 0 holds the sources, and row 1 the targets."""
+
+    def _like(self) -> Tensor:
+        return self.output_mask
+
+    def _make_plan(self) -> _Kernels:
+        spaces = self.irreps_out, self.irreps_in1, self.irreps_in2
+        if not self.instructions or any(not term.mul for irreps in spaces for term in irreps):
+            raise Unsupported("it has an empty term, or no instruction")
+        for step in self.instructions:
+            shared = {"uuu": 1, "uvu": self.irreps_in2[step.i_in2].mul, "uvv": self.irreps_in1[step.i_in1].mul}
+            if shared.get(step.connection_mode) != 1:
+                raise Unsupported(f"its {step.connection_mode} instruction is not channel-wise")
+            if step.has_weight != bool(self.weight_numel):
+                raise Unsupported("only some of its instructions have weights")
+        channels = [self.irreps_out[step.i_out].mul for step in self.instructions]
+        operands = *(space_operand(structure(Space(irreps))) for irreps in spaces), packed_operand(channels)
+        form = Form(operands, *self._measure(channels))
+        per_sample = self.weight_numel and not self.shared_weights
+        return _Kernels(
+            ProductKernel.of(form, ("own", "own", "own", "own" if per_sample else "only")),
+            ProductKernel.of(form, (1, 0, "own", "own")) if per_sample else None,
+            tuple(operand.width for operand in operands[1:]),
+        )
+
+    def _measure(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The terms of the form, from the original's results on unit vectors. Its signs depend on e3nn's version."""
+        spaces, like = (self.irreps_out, self.irreps_in1, self.irreps_in2), self._like()
+        slices = [irreps.slices() for irreps in spaces]
+        first_part = [np.cumsum([0] + [term.ir.dim for term in irreps]) for irreps in spaces]
+        first_weight = np.cumsum([0, *channels])
+        if not self.weight_numel and len({(s.i_out, s.i_in1, s.i_in2) for s in self.instructions}) < len(channels):
+            raise Unsupported("it repeats an instruction")
+        calls = defaultdict(list)  # with weights for each sample, one call serves all instructions
+        for number, step in enumerate(self.instructions):
+            rows, columns = self.irreps_in1[step.i_in1].ir.dim, self.irreps_in2[step.i_in2].ir.dim
+            for i, j in np.ndindex(rows, columns):
+                calls[number if self.weight_numel and self.shared_weights else 0].append((number, step, i, j))
+        parts, values = [], []
+        for samples in calls.values():
+            x, y, weight = (like.new_zeros(len(samples), n) for n in (spaces[1].dim, spaces[2].dim, first_weight[-1]))
+            for row, (number, step, i, j) in enumerate(samples):
+                x[row, slices[1][step.i_in1].start + i] = y[row, slices[2][step.i_in2].start + j] = 1
+                weight[row, first_weight[number]] = 1
+            given = None if not self.weight_numel else weight[0] if self.shared_weights else weight
+            results = o3.TensorProduct.forward(self, x, y, given).double().numpy()
+            for result, (number, step, i, j) in zip(results, samples, strict=True):
+                channel = result[slices[0][step.i_out].start :][: spaces[0][step.i_out].ir.dim]
+                for k in np.flatnonzero(np.abs(channel) > NOISE):
+                    out, left, right = first_part[0][step.i_out], first_part[1][step.i_in1], first_part[2][step.i_in2]
+                    parts.append((out + k, left + i, right + j, number))
+                    values.append(channel[k])
+        return np.array(parts, dtype=np.int64), np.array(values)
+
+    def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
+        x, y = randn(4, self.irreps_in1.dim), randn(4, self.irreps_in2.dim)
+        if not self.weight_numel or self.shared_weights:
+            return [(x, y, randn(self.weight_numel) if self.weight_numel else None)]
+        weight = randn(4, self.weight_numel)
+        return [(x, y, weight), (x, y, weight, torch.tensor([[0, 3, 1, 1], [2, 0, 2, 1]]))]
+
+    def forward(self, x: Tensor, y: Tensor, weight: Tensor | None = None, edge_index: Tensor | None = None) -> Tensor:
+        if edge_index is not None:
+            assert weight is not None
+            return self.convolve(x, y, weight, edge_index[0], edge_index[1])
+        flat = self.weight if weight is None else weight
+        if self._plan is None or not are_rows(
+            *zip((x, y, flat), (*self._plan.widths[:2], self.weight_numel), strict=True)
+        ):
+            return o3.TensorProduct.forward(self, x, y, weight)
+        per_sample = [x, y] if self._plan.convolution is None else [x, y, flat]
+        flat = flat if self.weight_numel else x.new_ones(self._plan.widths[2])
+        if len(per_sample) == 2 and flat.ndim != 1 or not can_run([x, y, flat]):
+            return o3.TensorProduct.forward(self, x, y, weight)
+        batch = x.shape[:-1]
+        if any(tensor.shape[:-1] != batch for tensor in per_sample):
+            batch = torch.broadcast_shapes(*(tensor.shape[:-1] for tensor in per_sample))
+        inputs = [tensor.expand(*batch, -1).reshape(-1, tensor.shape[-1]) for tensor in per_sample]
+        kernel = self._plan.product
+        return evaluate(kernel, self._product, [*inputs, flat.unsqueeze(0)][:3]).view(*batch, kernel.out_width)
+
+    def convolve(self, x: Tensor, y: Tensor, weight: Tensor, source: Tensor, target: Tensor) -> Tensor:
+        fits = self._plan is not None and are_rows(*zip((x, y, weight), self._plan.widths, strict=True))
+        kernel = self._plan.convolution if fits else None
+        return evaluate(kernel, self._convolution, [x, y, weight], [source.long(), target.long()])
+
+    def _product(self, x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        given = None if not self.weight_numel else weight[0] if self.shared_weights else weight
+        return o3.TensorProduct.forward(self, x, y, given)
+
+    def _convolution(self, x: Tensor, y: Tensor, weight: Tensor, source: Tensor, target: Tensor) -> Tensor:
+        return sum_messages(o3.TensorProduct.forward(self, x[source], y, weight), target, x.shape[0])
+
+
+class TensorProduct(_ChannelWise):
+    pass
+
+
+class ElementwiseTensorProduct(_ChannelWise, o3.ElementwiseTensorProduct):
+    pass
+
+
+REPLACEMENTS: dict[type, type[Accelerated]] = {
+    o3.Linear: Linear,
+    o3.TensorProduct: TensorProduct,
+    o3.ElementwiseTensorProduct: ElementwiseTensorProduct,
+    o3.FullyConnectedTensorProduct: FullyConnectedTensorProduct,
+}

@@ -1,0 +1,26 @@
+# @package _global_
+# Your own structures: extended XYZ, or anything else that eqlayers-predict reads.
+defaults:
+  - override /model: manybody
+  - override /target: potential
+
+data:
+  dir: .          # the folder that the three names are relative to
+  train: ???
+  val: null       # without it, val_size frames of the training file
+  test: null      # without it, test_size frames of the training file
+  val_size: null  # by default 5%, and at most 1,000
+  test_size: 0
+  shuffle: true   # false holds out the last frames: validation, then test
+  split_seed: 0
+  batch_size: 4   # frames in a step, over all processes
+  num_workers: 0
+model:
+  degree: 3
+  channels: 32
+  layers: 2
+  cutoff: 5.0
+  radial: 12
+trainer:
+  max_epochs: 50
+  lr: 0.005

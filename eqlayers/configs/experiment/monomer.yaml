@@ -1,0 +1,18 @@
+# @package _global_
+# Water's second hyperpolarizability, rank 4. Set data.dir to the folder that holds the file.
+defaults:
+  - override /target: tensor
+  - override /data: files
+
+data:
+  train: monomer_gamma.xyz
+  shuffle: false  # the published split: the last 200 frames are the test
+  val_size: 32
+  test_size: 200
+  batch_size: 32
+target:
+  key: gamma
+  unit: a.u.
+trainer:
+  max_epochs: 10000
+  max_minutes: 2

@@ -1,0 +1,9 @@
+# A label of rank 0 to 4, for each structure or each atom. What is null is inferred from the training file.
+kind: tensor
+key: ???
+unit: ""         # for the reports
+rank: null
+symmetry: null   # a formula such as ijk=ikj, or none
+parity: null     # even or odd; by default the rank's. A pseudovector is even
+per_atom: null
+extensive: null  # whether the label grows with the system: a sum over atoms, or their mean

@@ -1,0 +1,1 @@
+"""Applying the tables: in PyTorch, which defines each result, and in the C++ kernels."""

@@ -1,0 +1,236 @@
+// The derivatives of S = Σ_n ⟨D_outᵀ g_n, W[kind n] D_inᵀ x_n⟩ by g, x and W.
+//
+// A tile of samples is transposed so that each feature is one *slot*: two vectors, with a sample in each lane.
+// Layouts, channel counts and stages are then only tables of slots, and a tile stays in the cache throughout.
+#include "matrix.h"
+
+// For each row in turn: slot[target] = Σ value · slot[source].
+template <class T> struct Sums {
+    Size rows;
+    const Offset *target, *end, *source;
+    const T* value;
+};
+
+template <class T> struct Side {
+    Size dim, slots;
+    const Offset* slot;  // of each feature
+    Sums<T> analyze, synthesize;
+};
+
+// One irrep. Its slots run over copies, then components.
+struct Block {
+    Size dim, copies_out, copies_in, slot_out, slot_in;
+};
+
+template <class T> struct LinearCall {
+    const Side<T>*out, *in;
+    Size blocks;
+    const Block* block;
+    Size samples, kinds, threads;
+    const Size* kind;  // null if there is one
+    const T *g, *x, *const *weight;
+    T *by_g, *by_x, *const *by_weight;  // null if not wanted
+};
+
+namespace {
+
+template <class T> constexpr int slot_size = 2 * lanes<T>;
+
+struct Tile {
+    const Size* sample;
+    Size count, kind;
+    Size sum;     // the accumulator of its weight gradient
+    bool begins;  // whether it is the first to write there
+};
+
+template <class T> void apply(const Sums<T>& sums, T* slots) {
+    const Sums<T> table = sums;  // a copy, which the stores cannot alias
+    for (Size row = 0, entry = 0; row < table.rows; ++row) {
+        Vector<T> low = {}, high = {};
+        for (const Size end = table.end[row]; entry < end; ++entry) {
+            const T* from = slots + Size(table.source[entry]) * slot_size<T>;
+            low += table.value[entry] * load(from);
+            high += table.value[entry] * load(from + lanes<T>);
+        }
+        T* to = slots + Size(table.target[row]) * slot_size<T>;
+        store(to, low);
+        store(to + lanes<T>, high);
+    }
+}
+
+// Features to the spherical basis. Lanes without a sample are zero.
+template <class T> void analyze(const Side<T>& side, const Tile& tile, const T* features, T* slots) {
+    constexpr int n = lanes<T>;
+    const Size dim = side.dim;
+    for (int half = 0; half < slot_size<T>; half += n) {
+        const Size count = std::clamp<Size>(tile.count - half, 0, n);
+        const T* row[n] = {};
+        for (int r = 0; r < count; ++r) row[r] = features + tile.sample[half + r] * dim;
+        Size first = 0;
+        for (; first + n <= dim; first += n) {
+            Vector<T> square[n];
+            UNROLL for (int r = 0; r < n; ++r)
+                square[r] = r < count ? load(row[r] + first) : Vector<T>{};
+            transpose<T>(square);
+            const Offset* slot = side.slot + first;
+            UNROLL for (int f = 0; f < n; ++f)
+                store(slots + Size(slot[f]) * slot_size<T> + half, square[f]);
+        }
+        for (; first < dim; ++first) {
+            T* to = slots + Size(side.slot[first]) * slot_size<T> + half;
+            for (int r = 0; r < n; ++r) to[r] = r < count ? row[r][first] : 0;
+        }
+    }
+    apply(side.analyze, slots);
+}
+
+template <class T> void synthesize(const Side<T>& side, const Tile& tile, T* slots, T* features) {
+    constexpr int n = lanes<T>;
+    const Size dim = side.dim;
+    apply(side.synthesize, slots);
+    for (int half = 0; half < tile.count; half += n) {
+        const Size count = std::min<Size>(tile.count - half, n);
+        T* row[n] = {};
+        for (int r = 0; r < count; ++r) row[r] = features + tile.sample[half + r] * dim;
+        Size first = 0;
+        for (; first + n <= dim; first += n) {
+            Vector<T> square[n];
+            const Offset* slot = side.slot + first;
+            UNROLL for (int f = 0; f < n; ++f)
+                square[f] = load(slots + Size(slot[f]) * slot_size<T> + half);
+            transpose<T>(square);
+            UNROLL for (int r = 0; r < n; ++r) {
+                if (r < count) store(row[r] + first, square[r]);
+            }
+        }
+        for (; first < dim; ++first) {
+            const T* from = slots + Size(side.slot[first]) * slot_size<T> + half;
+            for (int r = 0; r < count; ++r) row[r][first] = from[r];
+        }
+    }
+}
+
+// (height, width) to (width, height rounded up to whole vectors). The width is a whole number of vectors.
+template <class T> void transpose_padded(const T* from, Size height, Size width, T* to) {
+    constexpr int n = lanes<T>;
+    const Size padded = round_up(height, n);
+    for (Size row = 0; row < height; row += n) {
+        for (Size column = 0; column < width; column += n) {
+            Vector<T> square[n];
+            UNROLL for (int r = 0; r < n; ++r) {
+                square[r] = row + r < height ? load(from + (row + r) * width + column) : Vector<T>{};
+            }
+            transpose<T>(square);
+            UNROLL for (int c = 0; c < n; ++c)
+                store(to + (column + c) * padded + row, square[c]);
+        }
+    }
+}
+
+template <class T> class Linear : LinearCall<T> {
+    using Call = LinearCall<T>;
+    using Call::block, Call::blocks, Call::by_g, Call::by_weight, Call::by_x, Call::in, Call::out;
+
+    std::vector<Tile> tiles;
+    std::vector<Size> sum_kind;         // of each accumulator, in rising order
+    std::vector<Size> sum_start = {0};  // of each block in an accumulator, whose rows are padded
+    Size shares = 1, transposed_size = 0;
+
+    static Size padded(const Block& b) { return round_up(b.copies_in, lanes<T>); }
+    Size first_tile(Size share) const { return Size(tiles.size()) * share / shares; }
+
+    void plan(const Sorted& sorted) {
+        for (Size kind = 0; kind < this->kinds; ++kind) {
+            for (Size first = sorted.start[kind], end = sorted.start[kind + 1]; first < end; first += slot_size<T>)
+                tiles.push_back({&sorted.order[first], std::min<Size>(end - first, slot_size<T>), kind, 0, false});
+        }
+        shares = std::clamp<Size>(tiles.size(), 1, this->threads);
+        for (Size share = 0; share < shares; ++share) {
+            for (Size t = first_tile(share); t < first_tile(share + 1); ++t) {
+                tiles[t].begins = t == first_tile(share) || tiles[t].kind != tiles[t - 1].kind;
+                if (tiles[t].begins) sum_kind.push_back(tiles[t].kind);
+                tiles[t].sum = sum_kind.size() - 1;
+            }
+        }
+        for (Size i = 0; by_weight && i < blocks; ++i) {
+            sum_start.push_back(sum_start.back() + block[i].copies_out * padded(block[i]));
+            transposed_size = std::max(transposed_size, block[i].dim * slot_size<T> * padded(block[i]));
+        }
+    }
+
+    void run_tile(const Tile& tile, T* x, T* g, T* y, T* transposed, T* sum) const {
+        if (by_g || by_weight) analyze(*in, tile, this->x, x);
+        if (by_x || by_weight) analyze(*out, tile, this->g, g);
+        for (Size i = 0; i < blocks; ++i) {
+            const Block& b = block[i];
+            const T* weight = this->weight[i] + tile.kind * b.copies_out * b.copies_in;
+            const Size width = b.dim * slot_size<T>, vectors = width / lanes<T>;
+            const Size at_in = b.slot_in * slot_size<T>, at_out = b.slot_out * slot_size<T>;
+            if (by_weight) {
+                transpose_padded(x + at_in, b.copies_in, width, transposed);
+                Gemm<T>{g + at_out,           width, 1,           transposed, sum + sum_start[i], b.copies_out,
+                        padded(b) / lanes<T>, width, !tile.begins}
+                    .run();
+            }
+            if (by_g)
+                Gemm<T>{weight, b.copies_in, 1, x + at_in, y + at_out, b.copies_out, vectors, b.copies_in, false}.run();
+            if (by_x)
+                Gemm<T>{weight, 1, b.copies_in, g + at_out, x + at_in, b.copies_in, vectors, b.copies_out, false}.run();
+        }
+        if (by_g) synthesize(*out, tile, y, by_g);
+        if (by_x) synthesize(*in, tile, x, by_x);
+    }
+
+    // Adds up the accumulators of each kind. A share takes some rows of each matrix.
+    void collect(Size share, const T* sums) const {
+        for (Size kind = 0; kind < this->kinds; ++kind) {
+            const auto [first, last] = std::equal_range(sum_kind.begin(), sum_kind.end(), kind);
+            for (Size i = 0; i < blocks; ++i) {
+                const Size height = block[i].copies_out, width = block[i].copies_in;
+                for (Size row = height * share / shares; row < height * (share + 1) / shares; ++row) {
+                    T* to = by_weight[i] + (kind * height + row) * width;
+                    std::fill_n(to, width, T(0));
+                    for (Size sum = first - sum_kind.begin(); sum < last - sum_kind.begin(); ++sum) {
+                        const T* from = sums + sum * sum_start.back() + sum_start[i] + row * padded(block[i]);
+                        for (Size column = 0; column < width; ++column) to[column] += from[column];
+                    }
+                }
+            }
+        }
+    }
+
+  public:
+    explicit Linear(const Call& call) : Call(call) {}
+
+    void run() {
+        const Size samples = this->samples;
+        const Sorted sorted(this->kind ? checked(this->kind, samples, this->kinds) : std::vector<Size>(samples),
+                            this->kinds);
+        plan(sorted);
+        if (by_g) prefer_huge_pages(by_g, samples * out->dim);
+        if (by_x) prefer_huge_pages(by_x, samples * in->dim);
+
+        // Results overwrite their own operand's slots, unless g is needed after its result is made.
+        const Size in_size = in->slots * slot_size<T>, out_size = out->slots * slot_size<T>;
+        const Size y_start = in_size + (by_g && by_x ? out_size : 0);
+        const Size share_size = y_start + out_size + transposed_size;
+        const Scratch scratch((shares * share_size + sum_kind.size() * sum_start.back()) * sizeof(T));
+        T* sums = static_cast<T*>(scratch.data) + shares * share_size;
+        in_parallel(shares, [&](Size share) {
+            T* own = static_cast<T*>(scratch.data) + share * share_size;
+            for (Size t = first_tile(share); t < first_tile(share + 1); ++t)
+                run_tile(tiles[t], own, own + in_size, own + y_start, own + y_start + out_size,
+                         sums + tiles[t].sum * sum_start.back());
+        });
+        if (by_weight) in_parallel(shares, [&](Size share) { collect(share, sums); });
+    }
+};
+
+}  // namespace
+
+EXPORT int linear_float32(const LinearCall<float>* call) {
+    return status_of([&] { Linear<float>(*call).run(); });
+}
+EXPORT int linear_float64(const LinearCall<double>* call) {
+    return status_of([&] { Linear<double>(*call).run(); });
+}

@@ -1,0 +1,85 @@
+// Dense matrix operations on blocks that fit in the registers.
+#pragma once
+
+#include "common.h"
+
+// One round of a transposition: swaps the off-diagonal blocks of `step` lanes between two rows.
+template <int step, class V, int... lane> INLINE void swap_blocks(V& a, V& b, std::integer_sequence<int, lane...>) {
+    constexpr int n = sizeof...(lane);
+#ifdef __clang__
+    const V low = __builtin_shufflevector(a, b, (lane & step ? n + lane - step : lane)...);
+    b = __builtin_shufflevector(a, b, (lane & step ? n + lane : lane + step)...);
+#else
+    using Mask = decltype(a < b);
+    const V low = __builtin_shuffle(a, b, Mask{(lane & step ? n + lane - step : lane)...});
+    b = __builtin_shuffle(a, b, Mask{(lane & step ? n + lane : lane + step)...});
+#endif
+    a = low;
+}
+
+template <class T, int step = 1> INLINE void transpose(Vector<T> (&rows)[lanes<T>]) {
+    if constexpr (step < lanes<T>) {
+        UNROLL for (int row = 0; row < lanes<T>; ++row) {
+            if (!(row & step))
+                swap_blocks<step>(rows[row], rows[row + step], std::make_integer_sequence<int, lanes<T>>());
+        }
+        transpose<T, 2 * step>(rows);
+    }
+}
+
+// C = A B, or C += A B. A has any strides. The rows of B and C are contiguous, and `width` counts their vectors.
+template <class T> struct Gemm {
+    const T* a;
+    Size a_row, a_column;
+    const T* b;
+    T* c;
+    Size height, width, depth;
+    bool add;
+
+    void run() const {
+        constexpr Size slab = 128;  // rows of B that stay in the first-level cache
+        for (Size first = 0; first < depth; first += slab) {
+            Gemm part = *this;
+            part.a += first * a_column;
+            part.b += first * width * lanes<T>;
+            part.depth = std::min(slab, depth - first);
+            part.add = add || first > 0;
+            part.template columns<registers / 8>(0);
+        }
+    }
+
+    template <int vectors> void columns(Size column) const {
+        constexpr int most_rows = vectors * 8 == registers ? 6 : 8;
+        for (; column + vectors <= width; column += vectors) rows<most_rows, vectors>(0, column);
+        if constexpr (vectors > 1) columns<vectors / 2>(column);
+    }
+
+    template <int count, int vectors> void rows(Size row, Size column) const {
+        for (; row + count <= height; row += count) block<count, vectors>(row, column);
+        if constexpr (count > 1) rows<(count == 6 ? 4 : count / 2), vectors>(row, column);
+    }
+
+    template <int count, int vectors> INLINE void block(Size row, Size column) const {
+        const Size stride = width * lanes<T>;
+        const T* left = a + row * a_row;
+        const T* right = b + column * lanes<T>;
+        T* result = c + row * stride + column * lanes<T>;
+        Vector<T> sum[count][vectors] = {};
+        for (Size k = 0; k < depth; ++k, left += a_column, right += stride) {
+            Vector<T> factor[vectors];
+            UNROLL for (int v = 0; v < vectors; ++v)
+                factor[v] = load(right + v * lanes<T>);
+            UNROLL for (int r = 0; r < count; ++r) {
+                UNROLL for (int v = 0; v < vectors; ++v)
+                    sum[r][v] += left[r * a_row] * factor[v];
+            }
+        }
+        const bool keep = add;
+        UNROLL for (int r = 0; r < count; ++r) {
+            UNROLL for (int v = 0; v < vectors; ++v) {
+                T* to = result + r * stride + v * lanes<T>;
+                store(to, keep ? load(to) + sum[r][v] : sum[r][v]);
+            }
+        }
+    }
+};

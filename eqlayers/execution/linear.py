@@ -1,0 +1,58 @@
+"""Algorithm 3 for given weights: its PyTorch definition, and its kernel."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..spaces import Space
+from ..spaces.space import structure
+from ..tables.hom import weight_shapes
+from .constants import Device
+from .dispatch import evaluate
+from .linear_kernel import LinearKernel
+from .module import ExactModule
+from .transform import Transform
+
+
+class LinearMap(ExactModule):
+    """To the spherical basis, one matrix for each irrep of both spaces, and back. With kinds, a stack of them."""
+
+    def __init__(self, in_space: Space, out_space: Space, has_kinds: bool, device: Device, dtype: torch.dtype) -> None:
+        super().__init__()
+        irreps = tuple(weight_shapes(in_space, out_space))
+        self.names = [irrep.name for irrep in irreps]
+        self.inputs = Transform(in_space, irreps, device, dtype)
+        self.outputs = Transform(out_space, irreps, device, dtype)
+        self._batch_last = max((in_space.dim, self.inputs.batch_last), (out_space.dim, self.outputs.batch_last))[1]
+        for slot, irrep in enumerate(irreps):
+            if (turn := structure(in_space).group.complex_structure(irrep.weight)) is not None:
+                self._register_constant(f"turn_{slot}", turn, device, dtype)
+        self.kernel = LinearKernel.between(structure(in_space), structure(out_space), irreps, has_kinds)
+
+    def forward(self, x: Tensor, weights: Sequence[Tensor], kind: Sequence[Tensor] = ()) -> Tensor:
+        """``(batch, in_space.dim) -> (batch, out_space.dim)``. ``kind`` holds one index, or none."""
+        kernel = self.kernel if self.kernel is not None and (kind or self.kernel.suits(x)) else None
+        return evaluate(kernel, self._define, [x, *weights], kind)
+
+    def _define(self, x: Tensor, *rest: Tensor) -> Tensor:
+        weights, kind = rest[: len(self.names)], rest[len(self.names) :]
+        parts = []
+        for slot, part in enumerate(self.inputs.analyze(x)):
+            if f"turn_{slot}" in self._constants:
+                part = torch.cat([part, self._constant(f"turn_{slot}", part) @ part], dim=2)
+            if kind:
+                parts.append(torch.bmm(part, weights[slot].index_select(0, kind[0]).transpose(1, 2)))
+            else:
+                parts.append(self._mix(part, weights[slot]))
+        return self.outputs.synthesize(parts)
+
+    def _mix(self, part: Tensor, weight: Tensor) -> Tensor:
+        """``(batch, 2l+1, k) -> (batch, 2l+1, k′)``, by the GEMM that needs no copy of ``part``."""
+        batch, dim, copies = part.shape
+        if self._batch_last:
+            mixed = weight @ part.permute(2, 1, 0).reshape(copies, dim * batch)
+            return mixed.view(len(weight), dim, batch).permute(2, 1, 0)
+        if dim == 1:
+            return (part.squeeze(1) @ weight.T).unsqueeze(1)
+        return torch.bmm(part.transpose(0, 1), weight.T.expand(dim, -1, -1)).transpose(0, 1)

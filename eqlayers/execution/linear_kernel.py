@@ -1,0 +1,148 @@
+"""The tables that ``cpp/linear.cpp`` runs on."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..groups import Irrep
+from ..spaces.structure import Structure
+from ..tables.sparse import Indices, Sparse, steps
+from . import library
+from .kernel import Kernel
+from .library import Record
+
+# The components that the only stage, the first of several, and each later one couple. Zeros cost nothing here.
+_STAGE_WIDTHS = 27, 27, 9
+_MOST_FEATURES = 2**16  # past this, a tile is far larger than any cache
+_CHEAP_TILE, _FEWEST_SAMPLES = 2**19, 16  # multiplications for a sample; and the batch that a dearer layer needs
+
+
+class _Step(NamedTuple):
+    """A sparse matrix for each channel, and the slots ``(channels, components)`` between which it maps."""
+
+    matrix: Sparse
+    source: Indices
+    target: Indices
+
+    def transposed(self) -> "_Step":
+        row, column, value, _ = self.matrix
+        return _Step(Sparse(column, row, value, self.source.shape[1]), self.target, self.source)
+
+
+class LinearKernel(Kernel):
+    """S = Σ ⟨D_outᵀ g, W D_inᵀ x⟩. The operands are g, x and each irrep's W; with kinds, there is one index."""
+
+    factors = 3
+
+    def __init__(self, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...]) -> None:
+        self.spaces, self.irreps = (outputs, inputs), irreps
+        self.out_width, self.in_width = (sum(term.dim for term in space.terms) for space in self.spaces)
+        rows, columns = outputs.counts, inputs.counts
+        self.weight_shapes = [(rows[irrep], columns[irrep]) for irrep in irreps]
+        self.products = sum(irrep.dim * rows[irrep] * columns[irrep] for irrep in irreps)
+        self._tables: dict[torch.dtype, tuple[Record, Record, int, Record]] = {}
+
+    @classmethod
+    def between(cls, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...], has_kinds: bool) -> Self | None:
+        """The kernel of a layer, or ``None`` where it does not apply or PyTorch is as fast."""
+        group, terms = inputs.group, inputs.terms + outputs.terms
+        if group.is_complex or any(group.self_maps(irrep.weight) > 1 for irrep in irreps):
+            return None
+        if all(term.size == 1 for term in terms) and not has_kinds:  # one plain GEMM
+            return None
+        if max(sum(term.dim for term in space.terms) for space in (inputs, outputs)) > _MOST_FEATURES:
+            return None
+        return cls.of(inputs, outputs, irreps)
+
+    def suits(self, x: Tensor) -> bool:
+        """Whether the batch is long enough. The kernel computes a whole tile, however few samples are in it."""
+        return self.products <= _CHEAP_TILE or torch.compiler.is_compiling() or x.shape[0] >= _FEWEST_SAMPLES
+
+    def shapes(self, indices: Sequence[Tensor], operands: Sequence[Any]) -> list[tuple[int, ...]]:
+        samples, kinds = len(operands[1]), (len(operands[2]),) if indices else ()
+        weights = [(*kinds, *shape) for shape in self.weight_shapes]
+        return [(samples, self.out_width), (samples, self.in_width), *weights, *[(samples,)] * len(kinds)]
+
+    def flops(self, indices: Sequence[torch.Size], operands: Sequence[Any]) -> int:
+        return 2 * operands[1][0] * self.products
+
+    def run(self, indices: Sequence[Tensor], operands: Sequence[Any], results: Sequence[Tensor | None]) -> None:
+        (g, x, *weights), (by_g, by_x, *by_weights) = operands, results
+        if x.dtype not in self._tables:
+            self._tables[x.dtype] = self._build(library.NUMPY_TYPES[x.dtype])
+        kinds, kind = (len(weights[0]), indices[0]) if indices else (1, None)
+        gradients = Record(*by_weights) if all(result is not None for result in by_weights) else None
+        sizes = len(x), kinds, library.threads()
+        arguments = Record(*self._tables[x.dtype], *sizes, kind, g, x, Record(*weights), by_g, by_x, gradients)
+        library.call("linear", x.dtype, arguments)
+
+    def _build(self, dtype: Any) -> tuple[Record, Record, int, Record]:
+        (outputs, out_starts), (inputs, in_starts) = (_side(space, self.irreps, dtype) for space in self.spaces)
+        blocks = [
+            word
+            for irrep, shape in zip(self.irreps, self.weight_shapes, strict=True)
+            for word in (irrep.dim, *shape, out_starts[irrep], in_starts[irrep])
+        ]
+        return outputs, inputs, len(self.irreps), Record(*blocks)
+
+
+def _side(space: Structure, irreps: tuple[Irrep, ...], dtype: Any) -> tuple[Record, dict[Irrep, int]]:
+    """A space's ``Side``, and each irrep's first slot.
+
+    The slots are: the spherical components; room for one term between two stages; then the Cartesian features.
+    """
+    counts, starts, slots = space.counts, {}, 0
+    for irrep in irreps:
+        starts[irrep], slots = slots, slots + counts[irrep] * irrep.dim
+    between, free = slots, dict(starts)
+    slots += max((term.dim for term in space.terms if not term.is_irrep), default=0)
+
+    feature_slots: list[NDArray[np.int64]] = []
+    analysis: list[_Step] = []
+    synthesis: list[_Step] = []
+    for term in space.terms:
+        held = tuple(irrep for irrep in irreps if irrep in term.irreps)
+        spherical = [np.empty((term.channels, 0), dtype=np.int64)]
+        for irrep in held:
+            paths = term.irreps[irrep]
+            block = free[irrep] + np.arange(paths * term.channels * irrep.dim).reshape(paths, term.channels, -1)
+            spherical.append(block.transpose(1, 0, 2).reshape(term.channels, -1))
+            free[irrep] += block.size
+        if held and term.is_irrep:
+            features = spherical[1]
+        else:
+            features = slots + np.arange(term.dim).reshape(term.channels, term.size)
+            slots += term.dim
+            nothing = [Sparse(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), 0)]
+            chain = steps(term.single, held, _STAGE_WIDTHS) if held else nothing
+            # Stages write in turn to the room between and to the features, which are then no longer needed.
+            rooms = [features - features[0, 0] + between, features]
+            places = [features, *(rooms[n % 2][:, : step.height] for n, step in enumerate(chain[:-1]))]
+            places.append(np.concatenate(spherical, axis=1))
+            own = [_Step(step, places[n], places[n + 1]) for n, step in enumerate(chain)]
+            analysis += own
+            synthesis += [step.transposed() for step in reversed(own)]
+        feature_slots.append((features.T if space.channels_last else features).ravel())
+    slot = np.concatenate(feature_slots).astype(np.int32)
+    return Record(len(slot), slots, slot, *_sums(analysis, dtype), *_sums(synthesis, dtype)), starts
+
+
+def _sums(chain: list[_Step], dtype: Any) -> tuple[Any, ...]:
+    """The fields of a ``Sums`` that runs the steps in turn."""
+    if not chain:
+        return 0, None, None, None, None
+    targets, lengths, sources, values = [], [], [], []
+    for (row, column, value, height), source, target in chain:
+        # Rows of equal length together, so that the processor predicts where each ends.
+        length = np.bincount(row, minlength=height)
+        rows, entries = np.argsort(length, kind="stable"), np.lexsort((row, length[row]))
+        targets.append(target[:, rows].ravel())
+        lengths.append(np.tile(length[rows], len(target)))
+        sources.append(source[:, column[entries]].ravel())
+        values.append(np.tile(value[entries], len(target)))
+    target, length, source = (np.concatenate(parts).astype(np.int32) for parts in (targets, lengths, sources))
+    return len(target), target, length.cumsum(dtype=np.int32), source, np.concatenate(values).astype(dtype)

@@ -1,0 +1,109 @@
+"""The base of every module in the library: constants, casts and the ``state_dict`` version."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._cache import isolated
+from .constants import Constant, Device, is_plain
+
+
+class ExactModule(nn.Module):
+    """A module that computes with :class:`Constant` tables, and shows each as a non-persistent buffer.
+
+    The buffers follow casts and moves, and tell tools where the module is. Their values are never read.
+    """
+
+    _version = 1  # of the state_dict: the names, shapes and meaning of the parameters
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._constants: dict[str, Constant] = {}
+
+    def _register_constant(self, name: str, value: Tensor, device: Device, dtype: torch.dtype) -> None:
+        self._constants[name] = Constant(value)
+        self._place(name, torch.empty(0, device=device, dtype=dtype))
+
+    def _constant(self, name: str, like: Tensor) -> Tensor:
+        return self._constants[name].like(like)
+
+    def _place(self, name: str, like: Tensor) -> None:
+        """Have a constant ready where ``like`` is, so that a compiled first call finds it."""
+        constant = self._constants[name]
+        constant.copies.clear()
+        value = constant.like(like)
+        if not constant.is_index:
+            self.register_buffer(name, value.clone(), persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = dict(self._buffers)
+        super()._apply(_keeping_kind(fn), recurse)
+        for name in self._constants.keys() & before.keys():
+            buffer = self.get_buffer(name)
+            if buffer is not before[name] and is_plain(buffer):
+                self._place(name, buffer)
+        return self
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *args: Any
+    ) -> None:
+        if (version := local_metadata.get("version", 1)) > self._version:
+            raise RuntimeError(
+                f"{prefix}{type(self).__name__} was saved in format {version}, and this eqlayers reads "
+                f"formats up to {self._version}. Upgrade eqlayers."
+            )
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
+        if local_metadata.get("assign_to_params_buffers"):
+            self._follow(next((t for key, t in state_dict.items() if key.startswith(prefix)), None))
+
+    def _follow(self, parameter: Tensor | None) -> None:
+        """Put the buffers where assigned parameters are: no ``state_dict`` holds them."""
+        for module in self.modules():
+            if not isinstance(module, ExactModule):
+                continue
+            for name in module._constants.keys() & module._buffers.keys():
+                buffer = module.get_buffer(name)
+                if parameter is not None:
+                    dtype = _same_kind(parameter.dtype, buffer)
+                    module._place(name, torch.empty(0, device=parameter.device, dtype=dtype))
+                elif buffer.is_meta:
+                    module._place(name, torch.empty(0, dtype=buffer.dtype))
+
+
+class FeatureModule(ExactModule):
+    """A module that users call. Its empty buffer ``_like`` has its device and dtype, with or without weights."""
+
+    _like: Tensor
+
+    def __init__(self, device: Device, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.register_buffer("_like", torch.empty(0, device=device, dtype=dtype), persistent=False)
+        self._constants["_like"] = Constant(isolated(lambda: torch.empty(0, dtype=torch.float64)))
+
+    def _floating(self, x: Tensor) -> Tensor:
+        """Whole numbers count as features of this module's dtype."""
+        return x if x.is_floating_point() or x.is_complex() else x.to(self._like.dtype)
+
+
+def _same_kind(precision: torch.dtype, like: Tensor) -> torch.dtype:
+    return torch.promote_types(precision, torch.complex64) if like.is_complex() else precision.to_real()
+
+
+def _keeping_kind(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """Make a cast change precision only. Unaided, ``double()`` skips complex tensors and ``to`` drops parts."""
+
+    def convert(tensor: Tensor) -> Tensor:
+        if not (tensor.is_floating_point() or tensor.is_complex()):
+            return fn(tensor)
+        probe = fn(tensor.new_empty(0, dtype=tensor.dtype.to_real()))
+        if probe.is_complex() == tensor.is_complex():
+            return fn(tensor)
+        if probe.is_complex():
+            return fn(tensor).real.contiguous()
+        parts = torch.view_as_real(tensor.resolve_conj())
+        converted = fn(parts)
+        return tensor if converted is parts else torch.view_as_complex(converted)
+
+    return convert

@@ -1,0 +1,1 @@
+"""Reading and checking structures, their labels and their neighbours; and QM9."""

@@ -1,0 +1,70 @@
+"""The labels of a frame. A label that a frame or an atom lacks is NaN."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from ase import Atoms
+
+from ..errors import UserError
+from .geometry import periodic_axes
+from .text import numbers
+
+USUAL_KEYS = {
+    "energy": ("REF_energy", "energy", "dft_energy", "total_energy", "TotEnergy", "free_energy"),
+    "forces": ("REF_forces", "forces", "force", "dft_forces", "dft_force", "REF_force"),
+    "stress": ("REF_stress", "stress", "dft_stress", "REF_virials", "REF_virial", "virial", "virials", "dft_virial"),
+}
+_VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])  # xx, yy, zz, yz, xz, xy
+RANKS = {1: 0, 3: 1, 9: 2, 27: 3, 81: 4, 6: 2, 18: 3, 36: 4}  # by the number of values
+
+
+def find_key(atoms: Atoms, spellings: Sequence[str], per_atom: bool) -> str | None:
+    """The first of ``spellings`` that the frame has, in any case."""
+    keys = atoms.arrays if per_atom else atoms.info
+    folded = {str(key).lower(): key for key in keys}
+    return next((key for s in spellings if (key := s if s in keys else folded.get(s.lower())) is not None), None)
+
+
+def keys_present(frames: Iterable[Atoms]) -> str:
+    info: dict[str, None] = {}
+    arrays: dict[str, None] = {}
+    for atoms in frames:
+        info |= dict.fromkeys(str(key) for key in atoms.info if not str(key).startswith("_"))
+        arrays |= dict.fromkeys(key for key in atoms.arrays if key not in ("numbers", "positions"))
+    return (
+        f"The keys present are: for structures, {', '.join(info) or 'none'}; for atoms, {', '.join(arrays) or 'none'}"
+    )
+
+
+def read_values(atoms: Atoms, key: str, per_atom: bool) -> np.ndarray:
+    """``(atoms or 1, values)``"""
+    values = numbers(atoms.arrays[key] if per_atom else atoms.info[key], key)
+    if np.isinf(values).any() or np.nanmax(np.abs(values), initial=0) > 1e30:
+        raise UserError(f"{key} is infinite, or over 1e30 in size. Write nan for a label that is missing")
+    return values.reshape(len(atoms) if per_atom else 1, -1)
+
+
+def read_tensor(atoms: Atoms, key: str | None, per_atom: bool, rank: int) -> np.ndarray:
+    """``(atoms or 1, 3**rank)``, from the full tensor in C order or its Voigt form."""
+    rows = len(atoms) if per_atom else 1
+    values = None if key is None else read_values(atoms, key, per_atom)
+    if values is None or values.shape[1] <= 1 and np.isnan(values).all():
+        return np.full((rows, 3**rank), np.nan)
+    if RANKS.get(values.shape[1]) != rank:
+        sizes = " or ".join(str(size) for size in RANKS if RANKS[size] == rank)
+        raise UserError(
+            f"{key} has {values.shape[1]} values{' an atom' * per_atom}, and a label of rank {rank} has {sizes}"
+        )
+    if values.shape[1] == 36:
+        values = values.reshape(rows, 6, 6)[:, _VOIGT][..., _VOIGT]
+    elif values.shape[1] in (6, 18):
+        values = values.reshape(rows, -1, 6)[..., _VOIGT]
+    return values.reshape(rows, 3**rank)
+
+
+def read_stress(atoms: Atoms, key: str | None) -> np.ndarray:
+    """``(1, 9)`` in ASE's sign. A key with "virial" in it holds minus the stress times the volume."""
+    stress = read_tensor(atoms, key, False, 2)
+    if not periodic_axes(atoms).any() or not atoms.cell.volume:
+        return np.full_like(stress, np.nan)  # programs write zeros here for molecules
+    return -stress / atoms.cell.volume if key and "virial" in key.lower() else stress

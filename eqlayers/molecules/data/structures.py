@@ -1,0 +1,97 @@
+"""Reading users' structure files: each record gives a structure or an error."""
+
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.io.formats import UnknownFileTypeError, filetype, get_compression, open_with_compression
+
+from ..errors import UserError
+from .molfile import read_molfile
+from .records import read_gaussian, read_gro, read_pdb, unreadable
+from .text import decode, encoding_of
+from .xyz import COUNT, read_xyz
+
+_READERS: dict[str, Callable[[str], Iterator[Atoms | UserError]]] = {
+    **dict.fromkeys(["xyz", "extxyz"], read_xyz),
+    **dict.fromkeys(["sdf", "sd", "mol"], read_molfile),
+    **dict.fromkeys(["pdb", "ent", "proteindatabank"], read_pdb),
+    **dict.fromkeys(["gjf", "com", "gaussian-in"], read_gaussian),
+    **dict.fromkeys(["gro", "gromacs"], read_gro),
+}
+# How the programs whose output ASE reads print the charge and the multiplicity, which ASE drops.
+_ELECTRONS = re.compile(
+    r"Charge =\s*(-?\d+) Multiplicity =\s*(\d+)"
+    r"|Total Charge\s+Charge\s+\.+\s+(-?\d+)\s+Multiplicity\s+Mult\s+\.+\s+(\d+)"
+)
+
+
+def read_structures(path: str) -> Iterator[Atoms | UserError]:
+    """For each record of a file, its structure in Å or what is wrong with it. There is at least one item."""
+    found = False
+    try:
+        for record in _records(path):
+            found = True
+            yield record
+        if not found:
+            raise UserError("the file holds no structure")
+    except Exception as error:
+        yield unreadable(error)
+
+
+def _records(path: str) -> Iterator[Atoms | UserError]:
+    if not Path(path).is_file():
+        raise UserError("it is a folder, not a file" if Path(path).is_dir() else "no such file")
+    if not Path(path).stat().st_size:
+        raise UserError("the file is empty")
+    name = Path(get_compression(path)[0]).name
+    suffix = Path(name).suffix.lower().removeprefix(".")
+    with open_with_compression(path, "rb") as file:
+        head = file.read(4096)
+        text = decode(head + file.read()) if encoding_of(head) or suffix in _READERS else None
+    if text is None:
+        yield from map(_without_placeholder, _read_with_ase(Path(path)))
+        return
+    if suffix in ("", "txt") and COUNT.fullmatch(text.lstrip().partition("\n")[0]):
+        suffix = "xyz"
+    if suffix not in _READERS:
+        with tempfile.TemporaryDirectory() as folder:
+            # ASE reads UTF-8 alone. Some readers look at the name, and some at the files beside it.
+            plain = Path(path)
+            if not text.encode().startswith(head):
+                plain = Path(folder) / name
+                plain.write_bytes(text.encode())
+            try:
+                suffix = filetype(str(plain.absolute()))
+            except UnknownFileTypeError:
+                raise UserError("its format is unknown: neither its name nor its start tells") from None
+            if suffix not in _READERS:
+                electrons = _ELECTRONS.search(text)
+                for atoms in _read_with_ase(plain):
+                    if electrons:
+                        charge, multiplicity = map(int, filter(None, electrons.groups()))
+                        atoms.info.update(charge=charge, multiplicity=multiplicity)
+                    yield _without_placeholder(atoms)
+                return
+    for record in _READERS[suffix](text):
+        yield _without_placeholder(record) if isinstance(record, Atoms) and "xyz" not in suffix else record
+
+
+def _read_with_ase(path: Path) -> Iterator[Atoms]:
+    for atoms in ase.io.iread(str(path.absolute()), index=":", do_not_split_by_at_sign=True):
+        # A calculator's results become labels, as they are in extended XYZ.
+        for key, value in getattr(atoms.calc, "results", {}).items():
+            is_per_atom = key in ("forces", "charges", "magmoms", "energies", "stresses", "born_effective_charges")
+            (atoms.arrays if is_per_atom else atoms.info).setdefault(key, value)
+        yield atoms
+
+
+def _without_placeholder(atoms: Atoms) -> Atoms:
+    """Programs that must write a cell write a cube of 1 Å when there is none."""
+    if np.allclose(atoms.cell.array, np.eye(3)):
+        atoms.cell, atoms.pbc = np.zeros((3, 3)), False
+    return atoms

@@ -1,0 +1,180 @@
+"""XYZ and extended XYZ files. ASE takes only their tidy forms, and reads every comment as pairs."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers, chemical_symbols
+
+from ..errors import UserError
+from .comment import parse_comment, quote
+from .stated import OTHER_UNITS, length_unit
+from .text import number, numbers
+
+COUNT = re.compile(r"\s*([0-9]{1,12})\s*")
+_PROPERTIES = re.compile(r"[^:]+:[SRIL]:[1-9]\d{0,5}(:[^:]+:[SRIL]:[1-9]\d{0,5})*", re.IGNORECASE)
+_FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
+
+
+def read_xyz(text: str) -> Iterator[Atoms | UserError]:
+    """Each frame, or what is wrong with it. After a wrong count of atoms, the next count starts the next frame."""
+    lines = text.rstrip().split("\n")  # str.splitlines would also cut a comment at a form feed
+    start = _skip_blank(lines, 0)
+    if start == len(lines):
+        raise UserError("the file is empty")
+    while start < len(lines):
+        try:
+            count, end = _extent(lines, start)
+        except UserError as error:
+            yield error
+            start = next((n for n in range(start + 2, len(lines)) if COUNT.fullmatch(lines[n])), len(lines))
+            continue
+        try:
+            yield _frame(lines[start + 1] if count else "", lines[start + 2 : start + 2 + count], start + 3)
+        except UserError as error:
+            yield error
+        start = end
+
+
+def _extent(lines: list[str], start: int) -> tuple[int, int]:
+    """The number of atoms in the frame at ``start``, and where the next frame starts."""
+    header = COUNT.fullmatch(lines[start])
+    if header is None:
+        raise UserError(f"line {start + 1} should hold the number of atoms, but reads {lines[start][:60]!r}")
+    count, first = int(header[1]), start + 2
+    rows = range(first, min(first + count, len(lines)))
+    found = next((n - first for n in rows if not lines[n].strip() or COUNT.fullmatch(lines[n])), len(rows))
+    if found < count:
+        raise UserError(f"wrong atom count: line {start + 1} says {count}, and {found} atom lines follow")
+    end = first + count
+    end = _skip_blank(lines, end + 3 if _is_qm9_trailer(lines[end : end + 3]) else end)
+    if end < len(lines) and not COUNT.fullmatch(lines[end]):
+        raise UserError(
+            f"wrong atom count, or stray text: line {start + 1} says {count} atoms, "
+            f"but line {end + 1} goes on with {lines[end][:60]!r}"
+        )
+    return count, end
+
+
+def _skip_blank(lines: list[str], start: int) -> int:
+    while start < len(lines) and not lines[start].strip():
+        start += 1
+    return start
+
+
+def _is_qm9_trailer(lines: list[str]) -> bool:
+    """QM9's files end with a line each of frequencies, SMILES and InChI."""
+    return (
+        len(lines) == 3
+        and lines[2].lstrip().startswith("InChI=")
+        and all(number(word) is not None for word in lines[0].split())
+    )
+
+
+def _frame(comment: str, rows: list[str], first_line: int) -> Atoms:
+    pairs, free_text = parse_comment(comment)
+    special = {key.lower(): key for key in pairs if key.lower() in ("properties", "lattice", "pbc")}
+    properties, lattice, pbc = (pairs.pop(special.get(key, ""), "") for key in ("properties", "lattice", "pbc"))
+    columns = _columns(properties, [row.split() for row in rows], first_line)
+    names = {name.lower(): name for name in columns}
+    species, pos = (next((names[name] for name in spellings if name in names), None) for spellings in _ESSENTIAL)
+    if species is None or pos is None or columns[pos].shape[1:] != (3,):
+        raise UserError(f"Properties={properties} should have the columns species:S:1 and pos:R:3")
+    elements = [_element(str(symbol), line) for line, symbol in enumerate(columns.pop(species), first_line)]
+
+    unit = length_unit(pairs, free_text)
+    cell = np.zeros(9)
+    if len(re.findall(r"[0-9][0-9.eE+-]*", lattice)) >= 3:  # otherwise it is free text, as in lattice=fcc
+        cell = numbers(lattice, "Lattice")
+        if cell.size != 9:
+            raise UserError(f"Lattice should hold nine numbers, but holds {cell.size}: {lattice[:60]!r}")
+    flags = [_FLAGS.get(word) for word in re.findall(r"[^\s,\[\]{}]+", pbc.lower())]
+    is_stated = len(flags) in (1, 3) and None not in flags
+    if pbc and not is_stated and cell.any():
+        raise UserError(f'pbc should be three flags such as "T T F", but reads {pbc[:60]!r}')
+    if not is_stated and np.array_equal(cell, np.eye(3).ravel()):
+        cell[:] = 0  # a placeholder
+    atoms = Atoms(numbers=elements, positions=unit * columns.pop(pos).astype(float), cell=unit * cell.reshape(3, 3))
+    atoms.pbc = np.resize(flags if is_stated else True, 3) & atoms.cell.array.any(axis=1)
+    atoms.arrays.update({name: values for name, values in columns.items() if name not in atoms.arrays})
+    atoms.info.update(pairs)
+    if free_text:
+        atoms.info["comment"] = f"{free_text} {pairs['comment']}" if "comment" in pairs else free_text
+    if unit != 1:
+        atoms.info[OTHER_UNITS] = f"a unit of length of {unit:.6g} Å"
+    return atoms
+
+
+_ESSENTIAL = ("species", "z", "numbers", "element", "symbols"), ("pos", "positions")
+
+
+def _columns(properties: str, rows: list[list[str]], first_line: int) -> dict[str, np.ndarray]:
+    """The columns that ``Properties`` declares. Without it: an element, three coordinates, and anything else."""
+    is_declared = _PROPERTIES.fullmatch(properties) is not None
+    if not is_declared and ":" in properties:
+        raise UserError(f"cannot read Properties={properties[:60]}; it should be like species:S:1:pos:R:3")
+    fields = (properties if is_declared else "species:S:1:pos:R:3").split(":")
+    columns, first = {}, 0
+    for name, kind, width in zip(fields[::3], map(str.upper, fields[1::3]), map(int, fields[2::3]), strict=True):
+        values = []
+        for line, row in enumerate(rows, first_line):
+            words = row[first : first + width]
+            parsed = words if kind == "S" else [_FLAGS.get(w.lower()) if kind == "L" else number(w) for w in words]
+            if len(words) < width or None in parsed:
+                expected = f"the columns {properties}" if is_declared else "an element and three coordinates"
+                raise UserError(
+                    f"line {line} should hold {expected}, with decimal points, but reads "
+                    f"{' '.join(row)[:60]!r}; if it is no atom, the atom count is wrong"
+                )
+            values.append(parsed)
+        array = np.array(values).reshape(len(rows), width)
+        if kind == "I" and np.all(np.abs(array) < 2**53) and np.array_equal(array, array.round()):
+            array = array.astype(np.int64)
+        columns[name], first = array[:, 0] if width == 1 else array, first + width
+    # Undeclared columns after the coordinates are harmless. After others, they may have shifted a label.
+    if len(columns) > 2 and (longer := next((n for n, row in enumerate(rows) if len(row) > first), None)) is not None:
+        raise UserError(f"line {first_line + longer} has {len(rows[longer])} columns, and Properties declares {first}")
+    return columns
+
+
+def _element(symbol: str, line: int) -> int:
+    found = int(symbol) if symbol.isdecimal() and len(symbol) < 9 else atomic_numbers.get(symbol.capitalize(), 0)
+    if not 0 < found < len(chemical_symbols):
+        raise UserError(f"line {line}: {symbol[:60]!r} is not an element")
+    return found
+
+
+def format_xyz(atoms: Atoms, info: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
+    """A frame of extended XYZ in Å, with more values for the structure and for each atom. Text is quoted."""
+    own = {name: values for name, values in atoms.arrays.items() if name not in ("numbers", "positions")}
+    columns = {"species": np.array(atoms.get_chemical_symbols()), "pos": atoms.positions, **own, **arrays}
+    tables = {re.sub(r"[^\w-]", "_", name): values.reshape(len(atoms), -1) for name, values in columns.items()}
+    kinds = {"f": "R", "i": "I", "u": "I", "b": "L"}
+    layout = ":".join(f"{name}:{kinds.get(t.dtype.kind, 'S')}:{t.shape[1]}" for name, t in tables.items())
+    pairs: dict[str, Any] = {"Lattice": atoms.cell.array} if atoms.cell.array.any() else {}
+    pairs |= {str(key): value for key, value in atoms.info.items() if not str(key).startswith("_")}
+    if OTHER_UNITS in atoms.info:  # the positions have been converted, and a stated unit would convert them again
+        pairs = {key: value for key, value in pairs.items() if length_unit({key: str(value)}, "") == 1}
+        pairs["units"] = "angstrom"
+    pairs |= {**info, "pbc": atoms.pbc}
+    header = [
+        f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else quote(key)}={_format(value)}"
+        for key, value in pairs.items()
+    ]
+    rows = [" ".join(_word(value) for table in tables.values() for value in table[atom]) for atom in range(len(atoms))]
+    return "\n".join([str(len(atoms)), " ".join([f"Properties={layout}", *header]), *rows, ""])
+
+
+def _format(value: Any) -> str:
+    if not isinstance(value, np.ndarray | np.number | np.bool_ | int | float):
+        return quote(value if isinstance(value, str) else str(value))
+    words = " ".join(map(_word, np.ravel(value)))
+    return quote(words) if np.ndim(value) else words
+
+
+def _word(value: Any) -> str:
+    if isinstance(value, np.bool_):
+        return "FT"[bool(value)]
+    return repr(float(value)) if isinstance(value, np.floating) else "_".join(str(value).split()) or "_"

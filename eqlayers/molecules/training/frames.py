@@ -1,0 +1,232 @@
+"""What the problems on users' files share: the splits, the loss over quantities, and the metrics."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from ase.data import chemical_symbols
+from torch import Tensor, nn
+
+from ..config import Config, FilesConfig
+from ..data.frames import Frame, fingerprints, hold_out, naming, read_frames
+from ..data.stated import MISSING_HYDROGENS, state
+from ..data.xyz import format_xyz
+from ..errors import UserError
+from ..files import write_text
+from ..model.properties import Fit, Graph
+from . import reports
+from .problem import Problem, Split
+
+Labels = dict[str, np.ndarray]  # by quantity: a row for the structure, or one for each atom
+
+
+class Quantity(NamedTuple):
+    name: str
+    unit: str
+    per_atom: bool
+    weight: float  # in the loss, for an error of one unit
+    grows: bool = False  # whether an error counts divided by the number of atoms
+
+
+class FramesProblem(Problem):
+    """The loss is a weighted sum over the quantities of the error's mean length. The first quantity is logged."""
+
+    quantities: dict[str, Quantity]
+    fit: Fit
+
+    def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
+        assert isinstance(config.data, FilesConfig)
+        self.config, data = config, config.data
+        self.lines: list[str] = []
+        files = {name: read_frames(path, config.model.cutoff) for name, path in data.paths.items()}
+        prints = fingerprints(data)
+        for name, path in data.paths.items():
+            if saved and saved["data"][name] != prints[name]:
+                raise UserError(f"{path} has changed since this run started, so it cannot resume. Start a new run")
+        self.labels: dict[tuple[str, int], Labels] = {}
+        self.prepare(files["train"])
+        usable = {name: self._labelled(frames) for name, frames in files.items()}
+
+        val_size = 0 if data.val else data.val_size or min(max(1, round(len(usable["train"]) / 20)), 1000)
+        train, val, test = hold_out(usable["train"], [val_size, data.test_size], data)
+        self.frames: dict[Split, list[Frame]] = {"train": train, "val": usable.get("val", val)}
+        if test := usable.get("test", test):
+            self.frames["test"] = test
+        self.sizes = {split: len(frames) for split, frames in self.frames.items()}
+        self.reported = list(self.frames)[1:]
+        self.lines.append("Frames: " + ", ".join(f"{size} {split}" for split, size in self.sizes.items()))
+        self.batch_size = min(data.batch_size, len(train) - len(train) % config.processes)
+        if not self.batch_size:
+            raise UserError(f"{len(train)} training frames are too few for {config.processes} processes")
+        self.evaluation_batch_size = self.batch_size
+
+        self.elements = sorted({int(z) for frame in train for z in frame.atoms.numbers})
+        for frame in (frame for frames in self.frames.values() for frame in frames):
+            with naming(frame.path, frame.number):
+                if unseen := sorted(set(frame.atoms.numbers) - set(self.elements)):
+                    raise UserError(
+                        f"no training frame has the element {', '.join(chemical_symbols[z] for z in unseen)}"
+                    )
+        self.fit = self.make_fit()
+        if saved:
+            self.fit = Fit(**saved["references"])
+        self.description = {"references": asdict(self.fit), "data": prints}
+        # The labelled rows in a mean frame. A batch's own count would differ between the processes.
+        self.rows = {
+            key: np.isfinite(self.stacked("train", key)).any(1).sum() / len(train) for key in self.labels_of(train[0])
+        }
+        self.quantities = {key: quantity for key, quantity in self.make_quantities().items() if self.rows[key]}
+        first = next(iter(self.quantities.values()))
+        self.error_name = f"{first.name} MAE" + f" ({first.unit})" * bool(first.unit)
+
+    @abstractmethod
+    def prepare(self, frames: list[Frame]) -> None:
+        """Find the keys, and what else reading the labels needs, in the training file."""
+
+    @abstractmethod
+    def read_labels(self, frame: Frame) -> Labels: ...
+
+    @abstractmethod
+    def check_file(self, frames: list[Frame]) -> list[Frame]:
+        """Raise if a file lacks a label altogether. Returns the frames that are samples."""
+
+    @abstractmethod
+    def make_fit(self) -> Fit: ...
+
+    @abstractmethod
+    def make_quantities(self) -> dict[str, Quantity]: ...
+
+    @abstractmethod
+    def baseline(self, split: Split, key: str) -> np.ndarray:
+        """The trivial prediction of a quantity, as :meth:`stacked`."""
+
+    def labels_of(self, frame: Frame) -> Labels:
+        return self.labels[frame.path, frame.number]
+
+    def stacked(self, split: Split, key: str) -> np.ndarray:
+        return np.concatenate([self.labels_of(frame)[key] for frame in self.frames[split]])
+
+    def counts(self, split: Split) -> np.ndarray:
+        """``(frames, elements)``"""
+        return np.stack([(frame.atoms.numbers[:, None] == self.elements).sum(0) for frame in self.frames[split]])
+
+    def common_fit(self, label_keys: Collection[str] = ()) -> dict[str, Any]:
+        train = self.frames["train"]
+        states = [state(frame.atoms, label_keys) for frame in train]
+        charges, spins = sorted({charge or 0.0 for charge, _ in states}), sorted({spin or 1.0 for _, spin in states})
+        if len(charges) > 1 or len(spins) > 1:
+            self.lines.append("Warning: the frames differ in charge or spin, and the model sees only their atoms")
+        neighbours = sum(len(frame.edges.vectors) for frame in train) / sum(len(frame.atoms) for frame in train)
+        return {
+            "elements": self.elements,
+            "charges": charges,
+            "multiplicities": spins,
+            "neighbours": max(neighbours, 1.0),
+        }
+
+    def _labelled(self, frames: list[Frame]) -> list[Frame]:
+        for frame in frames:
+            with naming(frame.path, frame.number):
+                if MISSING_HYDROGENS in frame.atoms.info:
+                    raise UserError(f"the file leaves its hydrogens out: {frame.atoms.info[MISSING_HYDROGENS]}")
+                self.labels[frame.path, frame.number] = self.read_labels(frame)
+        samples = self.check_file(frames)
+        kept = [frame for frame in samples if any(np.isfinite(v).any() for v in self.labels_of(frame).values())]
+        if not kept:
+            raise UserError(f"{frames[0].path} has no frame to learn from: its labels are all NaN, or of single atoms")
+        if len(kept) < len(samples):
+            self.lines.append(f"{frames[0].path}: {len(samples) - len(kept)} frames have no label, and are left out")
+        return kept
+
+    def batch(self, split: Split, items: Sequence[int]) -> tuple[Graph, dict[str, Tensor]]:
+        frames = [self.frames[split][item] for item in items]
+        graph = Graph.of([frame.atoms for frame in frames], [frame.edges for frame in frames], self.elements)
+        labels = {key: np.concatenate([self.labels_of(frame)[key] for frame in frames]) for key in self.quantities}
+        return graph, {key: torch.from_numpy(values) for key, values in labels.items()}
+
+    def _errors(self, predicted: dict[str, Tensor], labels: dict[str, Tensor], sizes: Tensor) -> tuple[Tensor, Tensor]:
+        losses, errors = [], []
+        for key, quantity in self.quantities.items():
+            known = labels[key].isfinite()
+            difference = predicted[key].where(known, 0) - labels[key].where(known, 0)
+            lengths = (difference.square().sum(1) + (1e-6 / quantity.weight) ** 2).sqrt()
+            rows = self.rows[key] * len(sizes)
+            losses.append(quantity.weight * (lengths / sizes if quantity.grows else lengths).sum() / rows)
+            errors.append(difference.detach().abs().mean(1).sum() / rows)
+        return torch.stack(losses).sum(), errors[0]
+
+    def loss(self, model: nn.Module, batch: tuple[Graph, dict[str, Tensor]]) -> tuple[Tensor, Tensor]:
+        graph, labels = batch
+        return self._errors(model(graph), labels, graph.sizes)
+
+    def predict(self, model: nn.Module, batch: tuple[Graph, dict[str, Tensor]]) -> list[Any]:
+        graph, results = batch[0], model(batch[0])
+        parts = {
+            key: results[key].split(graph.sizes.tolist() if q.per_atom else 1) for key, q in self.quantities.items()
+        }
+        return [{key: rows[item].numpy() for key, rows in parts.items()} for item in range(len(graph.sizes))]
+
+    def score(self, split: Split, predictions: list[Any]) -> tuple[float, float]:
+        predicted = {key: np.concatenate([item[key] for item in predictions]) for key in self.quantities}
+        labels = {key: self.stacked(split, key) for key in self.quantities}
+        as_tensors = ({key: torch.from_numpy(values) for key, values in group.items()} for group in (predicted, labels))
+        loss = self._errors(next(as_tensors), next(as_tensors), torch.from_numpy(self.counts(split).sum(1)))[0]
+        first = next(key for key in self.quantities if np.isfinite(labels[key]).any())
+        return float(loss), _sizes_of(predicted[first] - labels[first], np.isfinite(labels[first]))["mae"]
+
+    def report(self, run_dir: Path | None, predictions: dict[Split, list[Any]]) -> dict[str, Any]:
+        metrics: dict[str, Any] = {}
+        for split, items in predictions.items():  # the last one is drawn and printed
+            metrics[split], panels = {}, []
+            for key, quantity in self.quantities.items():
+                labels, baseline = self.stacked(split, key), self.baseline(split, key)
+                values, known = np.concatenate([item[key] for item in items]), np.isfinite(labels)
+                if not known.any():
+                    continue
+                metrics[split][quantity.name] = entry = {"unit": quantity.unit, **_sizes_of(values - labels, known)}
+                entry |= {f"baseline_{name}": size for name, size in _sizes_of(baseline - labels, known).items()}
+                spread = _sizes_of(labels - np.where(known, labels, 0).sum(0) / known.sum(0).clip(1), known)["rmse"]
+                entry["relative_rmse"] = entry["rmse"] / spread if spread else None
+                if quantity.grows:
+                    per_atom = _sizes_of((values - labels) / self.counts(split).sum(1, keepdims=True), known)
+                    entry |= {f"{name}_per_atom": size for name, size in per_atom.items()}
+                offset = baseline if quantity.grows else 0  # total energies would hide every error
+                name = quantity.name + " minus reference" * quantity.grows
+                panels.append((name, quantity.unit, (labels - offset)[known], (values - offset)[known]))
+        title = {"val": "validation", "test": "test"}[split]
+        if run_dir is not None:
+            reports.draw_parity(run_dir, title.capitalize(), panels)
+            write_text(run_dir / f"{split}_predictions.xyz", "".join(map(self._format, self.frames[split], items)))
+            for name, entry in metrics[split].items():
+                unit = f" {entry['unit']}".rstrip()
+                print(f"{name} {title} MAE: {entry['mae']:.4g}{unit}, RMSE: {entry['rmse']:.4g}{unit}")
+        name, entry = next(iter(metrics[split].items()))
+        test_mae = entry["mae"] if split == "test" else None
+        return {
+            "target": name,
+            "unit": entry["unit"],
+            "test_mae": test_mae,
+            "baseline_mae": entry["baseline_mae"],
+            **metrics,
+        }
+
+    def _format(self, frame: Frame, prediction: Labels) -> str:
+        found = [(f"predicted_{q.name}", q.per_atom, prediction[key]) for key, q in self.quantities.items()]
+        info = {
+            name: values.squeeze() for name, per_atom, values in found if not per_atom and np.isfinite(values).all()
+        }
+        return format_xyz(frame.atoms, info, {name: values for name, per_atom, values in found if per_atom})
+
+
+def _sizes_of(errors: np.ndarray, known: np.ndarray) -> dict[str, Any]:
+    return {"mae": float(np.abs(errors[known]).mean()), "rmse": float(np.sqrt(np.square(errors[known]).mean()))}
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    """Of the values that are known; zero if there is none."""
+    known = values[np.isfinite(values)]
+    return float(np.sqrt(np.square(known).mean())) if known.size else 0.0

@@ -1,0 +1,96 @@
+"""Many-body features: the equivariant polynomials of each channel."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .._limits import check_memory
+from ..execution.constants import Device
+from ..execution.polynomial import MAX_DEGREE, PolynomialMap
+from ..execution.product_kernel import Rows
+from ..execution.transform import check_space
+from ..spaces import SpaceLike, as_spaces, check_features
+from ..spaces.space import structure
+from ..tables.couplings import spherical
+from ..tables.polynomials import polynomials
+from .base import Layer, check_kind, check_kinds, common_channels, warn_unreached
+
+MAX_MONOMIALS = 200_000
+
+
+class SymmetricPower(Layer):
+    """Every equivariant polynomial of degree 1 to ``degree``, channel by channel, with no redundant weight.
+
+    All terms of ``out`` have the same number of channels. Each term of ``space`` has that many, or one that all
+    share. ``weight`` is ``(channels, polynomials)``. With ``kinds`` it gains a first axis of that length, and the
+    call takes each sample's kind. ``(..., in_space.dim) -> (..., out_space.dim)``.
+
+    >>> power = SymmetricPower("8x0e + 8x1o", "8x0e", degree=3)  # s, s², v·v, s³ and s v·v
+    >>> power.weight.shape, power(torch.randn(5, 32)).shape
+    (torch.Size([8, 5]), torch.Size([5, 8]))
+    """
+
+    def __init__(
+        self,
+        space: SpaceLike,
+        out: SpaceLike,
+        degree: int,
+        kinds: int | None = None,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        spaces = as_spaces(space, out)
+        inputs, outputs = map(structure, spaces)
+        dtype = inputs.dtype(dtype)
+        super().__init__(device, dtype)
+        self.in_space, self.out_space = spaces
+        if isinstance(degree, bool) or not isinstance(degree, int) or not 1 <= degree <= MAX_DEGREE:
+            raise ValueError(f"degree is a whole number from 1 to {MAX_DEGREE}, got {degree!r}")
+        self.degree, self.kinds = degree, check_kinds(kinds)
+        if not inputs.group.couples_any:
+            raise ValueError(f"SymmetricPower supports O3, SO3 and SU2, not {inputs.group}")
+        check_space(self.in_space, dtype)
+        channels = common_channels(self.out_space, self.in_space)
+        components = sum(irrep.dim * count for term in inputs.terms for irrep, count in term.irreps.items())
+        if (monomials := math.comb(components + degree, degree) - 1) > MAX_MONOMIALS:
+            raise ValueError(
+                f"{self.extra_repr()} has {monomials:,} monomials in each channel, and the limit is "
+                f"{MAX_MONOMIALS:,}. Lower the degree or the rank."
+            )
+        check_memory(self.extra_repr(), monomials * sum(term.size for term in outputs.terms) * (degree + 3), 8)
+
+        table = polynomials(inputs.terms, outputs.terms, degree)
+        if not table.results:
+            raise ValueError(
+                f"no equivariant polynomial {self.extra_repr()}: no power of "
+                f"({', '.join(self.in_space.multiplicities)}) "
+                f"holds any of ({', '.join(self.out_space.multiplicities)}). Check the parities, or raise the degree."
+            )
+        warn_unreached(self.out_space, table.results, f"the powers of {self.in_space}")
+        count, self._variances = len(table.results), table.variances
+        shape = (channels, count) if self.kinds is None else (self.kinds, channels, count)
+        check_memory(f"the weights of {self.extra_repr()}", math.prod(shape), dtype.itemsize)
+        self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+        self.reset_parameters()
+
+        bases = spherical(outputs.terms).basis, spherical(inputs.terms).basis
+        rows: Rows = "only" if kinds is None else 0
+        self._map = PolynomialMap(inputs, outputs, bases, table.parts, table.values, rows, device, dtype)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw weights under which unit-variance input gives output of about unit size."""
+        self.weight.normal_().mul_(self.weight.new_tensor(self._variances).sqrt())
+
+    def extra_repr(self) -> str:
+        kinds = "" if self.kinds is None else f", kinds={self.kinds}"
+        return f"{self.in_space} -> {self.out_space}, degree={self.degree}{kinds}"
+
+    def forward(self, x: Tensor, kind: Tensor | None = None) -> Tensor:
+        check_features(x, self.in_space)
+        indices = check_kind(kind, x, self.kinds)
+        weight = self.weight.transpose(-1, -2).reshape(self.kinds or 1, -1)
+        y = self._map(self._floating(x).reshape(-1, self.in_space.dim), weight, indices)
+        return y.view(*x.shape[:-1], self.out_space.dim)

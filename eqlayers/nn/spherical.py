@@ -1,0 +1,52 @@
+"""Real spherical harmonics, in e3nn's basis."""
+
+import torch
+from torch import Tensor
+
+from ..execution.constants import Device
+from ..groups.base import MAX_WEIGHT
+from ..spaces import Space, check_features
+from ..tables.harmonics import unit_raising
+from .base import Layer, check_flag
+
+_SHORTEST = 1e-12  # as in torch.nn.functional.normalize
+
+
+class SphericalHarmonics(Layer):
+    """e3nn's harmonics with ``normalization="component"``: on the unit sphere, weight l has the length √(2l+1).
+
+    ``(..., 3) -> (..., out_space.dim)``, where ``out_space`` is ``0e + 1o + 2e + ...``. Weight l grows as |r|^l,
+    unless ``normalize=True``; the zero vector then gives zero for each l > 0.
+
+    >>> SphericalHarmonics(1, normalize=True)(torch.tensor([0.0, 2.0, 0.0])).square().round().tolist()
+    [1.0, 0.0, 3.0, 0.0]
+    """
+
+    def __init__(
+        self, max_weight: int, normalize: bool = False, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__(device, dtype or torch.get_default_dtype())
+        if isinstance(max_weight, bool) or not isinstance(max_weight, int) or not 0 <= max_weight <= MAX_WEIGHT:
+            raise ValueError(f"max_weight is a whole number from 0 to {MAX_WEIGHT}, got {max_weight!r}")
+        self.max_weight, self.normalize = max_weight, check_flag("normalize", normalize)
+        self.in_space = Space("1o")
+        self.out_space = Space("+".join(f"{l}{'eo'[l % 2]}" for l in range(max_weight + 1)))
+        for l in range(2, max_weight + 1):
+            self._register_constant(f"_raise_{l}", unit_raising(l), device, self._like.dtype)
+
+    def extra_repr(self) -> str:
+        return f"max_weight={self.max_weight}, normalize={self.normalize}"
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        check_features(vectors, self.in_space)
+        # Components first: each operation then runs over the whole batch, and not over three numbers at a time.
+        r = self._floating(vectors).reshape(-1, 3).T.contiguous()
+        if self.normalize:
+            squared = r.to(torch.promote_types(r.dtype, torch.float32)).square().sum(0)
+            r = (r * squared.where(squared > _SHORTEST**2, 1.0).rsqrt()).to(r.dtype)
+        weights = [torch.ones_like(r[:1]), 3**0.5 * r]
+        for l in range(2, self.max_weight + 1):
+            outer = (r.unsqueeze(1) * weights[-1]).flatten(0, 1)
+            weights.append(self._constant(f"_raise_{l}", outer).T @ outer)
+        y = torch.cat(weights[: self.max_weight + 1]).T.contiguous()
+        return y.view(*vectors.shape[:-1], self.out_space.dim)

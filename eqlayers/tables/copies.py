@@ -1,0 +1,100 @@
+"""The copies of each irrep in a space, as a lazy sequence of paths."""
+
+import operator
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._limits import check_memory
+from ..groups import Irrep, Weight
+from ..spaces import Space
+from ..spaces.space import structure
+from .paths import nth_path, path_matrix
+from .symmetric import combinations
+
+Item = TypeVar("Item")
+
+
+class LazySequence(Sequence[Item]):
+    """A sequence that makes each item on demand."""
+
+    @abstractmethod
+    def _item(self, index: int) -> Item: ...
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self._item(position) for position in range(len(self))[index]]
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"index {index} is out of range for {len(self)} items")
+        return self._item(operator.index(index) % len(self))
+
+
+@dataclass(frozen=True)
+class Path:
+    """One copy of an irrep in a space."""
+
+    weights: tuple[Weight, ...]  # from the trivial weight, one more for each index coupled
+    irrep: str
+    term: int
+    channel: int
+    index: int  # among the copies of this irrep
+
+
+class Paths(LazySequence[Path]):
+    """All paths of a space: irrep by irrep, and within one by term, then path, then channel."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._counts = space, structure(space).counts
+
+    def __len__(self) -> int:
+        return sum(self._counts.values())
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} paths of {self._space}>"
+
+    def _item(self, index: int) -> Path:
+        for irrep, count in self._counts.items():
+            if index < count:
+                return describe(self._space, irrep, index)
+            index -= count
+        raise IndexError(index)
+
+
+def _locate(space: Space, irrep: Irrep, index: int) -> tuple[int, int, int]:
+    """The term, path and channel of a copy."""
+    for number, term in enumerate(structure(space).terms):
+        count = term.irreps.get(irrep, 0) * term.channels
+        if index < count:
+            return number, *divmod(index, term.channels)
+        index -= count
+    raise IndexError(index)
+
+
+def describe(space: Space, irrep: Irrep, index: int) -> Path:
+    """The path of a copy. Under an index symmetry, the path that was symmetrized to make it."""
+    number, path, channel = _locate(space, irrep, index)
+    term = structure(space).terms[number]
+    if term.symmetry:
+        path = combinations(term.single)[irrep.weight][1][path]
+    steps = nth_path(term.group, term.factors, irrep.weight, path)
+    return Path((*(weight for weight, _ in steps), irrep.weight), irrep.name, number, channel, index)
+
+
+def copy_matrix(space: Space, irrep: Irrep, index: int) -> Tensor:
+    """The path matrix of a copy, ``(space.dim, 2l+1)``, in float64 on the CPU."""
+    check_memory(f"a path matrix of {space}", space.dim * irrep.dim, 8)
+    number, path, channel = _locate(space, irrep, index)
+    term = structure(space).terms[number]
+    mixture = {path: 1.0}
+    if term.symmetry:
+        mixture = dict(enumerate(combinations(term.single)[irrep.weight][0][:, path].tolist()))
+    matrix = torch.zeros(irrep.dim, space.dim, dtype=torch.float64, device="cpu")
+    rows = structure(space).matrices(matrix)[number][..., channel]
+    for path, share in mixture.items():
+        steps = nth_path(term.group, term.factors, irrep.weight, path)
+        rows.add_(path_matrix(term.group, term.factors, steps).T, alpha=share)
+    return matrix.T

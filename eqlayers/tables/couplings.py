@@ -1,0 +1,99 @@
+"""The equivariant bilinear maps of one channel, in the spherical basis."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._cache import constant
+from .._limits import check_memory
+from .._linalg import ZERO
+from ..groups import Group, Irrep
+from ..spaces import Term
+from .dense import dense_matrix
+from .sparse import Indices
+
+
+class Couplings(NamedTuple):
+    """Each term adds ``value * weight[p] * a[i] * b[j]`` to ``out[k]``."""
+
+    parts: Indices  # (terms, 4): k, i, j, p
+    values: NDArray[np.float64]
+    results: list[Irrep]  # of each weight
+    fan_in: list[int]  # for each weight, how many feed its output copy
+
+
+class Spherical(NamedTuple):
+    """One channel of some terms in the spherical basis."""
+
+    basis: NDArray[np.float64]  # Dᵀ
+    rows: dict[Irrep, Indices]  # (copies, 2l+1): where each component of each copy is
+
+
+@constant
+def spherical(terms: tuple[Term, ...]) -> Spherical:
+    counts = dict(sorted(sum((Counter(term.irreps) for term in terms), Counter()).items()))
+    rows, first = {}, 0
+    for irrep, count in counts.items():
+        rows[irrep] = first + np.arange(irrep.dim * count).reshape(irrep.dim, count).T
+        first += irrep.dim * count
+    return Spherical(dense_matrix(terms, tuple(counts)).numpy(), rows)
+
+
+def _allowed(group: Group, a: Spherical, b: Spherical, result: Irrep) -> Iterator[tuple[Irrep, Irrep]]:
+    for i, j in itertools.product(a.rows, b.rows):
+        if result.odd == (i.odd != j.odd) and result.weight in group.couple(i.weight, j.weight):
+            yield i, j
+
+
+def _entries(group: Group, i: Irrep, j: Irrep, result: Irrep) -> tuple[Indices, Indices, Indices, NDArray[np.float64]]:
+    """The non-zeros of a Clebsch-Gordan tensor."""
+    cg = group.clebsch_gordan(i.weight, j.weight, group.couple(i.weight, j.weight).index(result.weight)).numpy()
+    left, right, out = np.nonzero(np.abs(cg) > ZERO)
+    return left, right, out, cg[left, right, out]
+
+
+@constant
+def summed(a_terms: tuple[Term, ...], b_terms: tuple[Term, ...], out_terms: tuple[Term, ...]) -> Couplings:
+    """Every coupling into every copy of ``out``. Weights run over the irreps of out, a and b, then their copies."""
+    group, a, b, out = a_terms[0].group, spherical(a_terms), spherical(b_terms), spherical(out_terms)
+    parts, values = [np.empty((0, 4), dtype=np.int64)], [np.empty(0)]
+    results: list[Irrep] = []
+    fan_in: list[int] = []
+    for result, rows in out.rows.items():
+        pairs = list(_allowed(group, a, b, result))
+        for i, j in pairs:
+            left, right, into, value = _entries(group, i, j, result)
+            shape = len(rows), len(a.rows[i]), len(b.rows[j])
+            weights = len(results) + np.arange(math.prod(shape)).reshape(*shape, 1)
+            columns = rows[:, None, None, into], a.rows[i][:, None, left], b.rows[j][:, right], weights
+            parts.append(np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, 4))
+            values.append(np.tile(value, weights.size))
+            results += [result] * weights.size
+            fan_in += [sum(len(a.rows[p]) * len(b.rows[q]) for p, q in pairs)] * weights.size
+    return Couplings(np.concatenate(parts), np.concatenate(values), results, fan_in)
+
+
+@constant
+def separate(a_term: Term, b_term: Term, keep: tuple[Irrep, ...]) -> Couplings:
+    """Each coupling of two terms as an output of its own: by result, then the irreps of a and b, then their copies."""
+    group, a, b = a_term.group, spherical((a_term,)), spherical((b_term,))
+    check_memory(f"the couplings of {a_term} and {b_term}", (a_term.size * b_term.size) ** 2, 8)
+    parts, values = [np.empty((0, 4), dtype=np.int64)], [np.empty(0)]
+    results: list[Irrep] = []
+    first = 0
+    for result in keep:
+        for i, j in _allowed(group, a, b, result):
+            left, right, into, value = _entries(group, i, j, result)
+            for a_rows, b_rows in itertools.product(a.rows[i], b.rows[j]):
+                parts.append(
+                    np.column_stack([first + into, a_rows[left], b_rows[right], np.full_like(into, len(results))])
+                )
+                values.append(value)
+                results.append(result)
+                first += result.dim
+    return Couplings(np.concatenate(parts), np.concatenate(values), results, [1] * len(results))

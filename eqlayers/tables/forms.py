@@ -1,0 +1,81 @@
+"""Multilinear forms that act channel by channel: the description that all products share."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..spaces.structure import Structure
+from .sparse import Indices, nonzeros
+
+
+class Operand(NamedTuple):
+    """How a row of ``width`` numbers is read as *parts*, each with one number a channel.
+
+    Channel c of a part is the sum over its entries of ``value * row[start + c * stride]``.
+    """
+
+    width: int
+    channels: Indices  # of each part
+    part: Indices  # this and the rest: of each entry
+    start: Indices
+    stride: Indices
+    value: NDArray[np.float64]
+
+
+class Form(NamedTuple):
+    """S = Σ_terms value · Σ_channels Π_operands (the term's part).
+
+    The first operand is the output's gradient, and the last is the weights. Between them are the inputs, in which a
+    part with one channel is shared by all.
+    """
+
+    operands: tuple[Operand, ...]
+    parts: Indices  # (terms, operands)
+    values: NDArray[np.float64]
+
+
+def plain_operand(
+    width: int,
+    channels: Sequence[int] | Indices,
+    start: Sequence[int] | Indices,
+    stride: Sequence[int] | Indices | int = 1,
+) -> Operand:
+    """Parts that need no change of basis."""
+    first = np.asarray(start, dtype=np.int64)
+    steps = np.zeros_like(first) + stride
+    return Operand(
+        width, np.asarray(channels, dtype=np.int64), np.arange(len(first)), first, steps, np.ones(len(first))
+    )
+
+
+def packed_operand(channels: Sequence[int] | Indices) -> Operand:
+    """One part after another, with channels fastest."""
+    ends = np.cumsum(channels, dtype=np.int64)
+    return plain_operand(int(ends[-1]), channels, ends - channels)
+
+
+def space_operand(space: Structure, basis: NDArray[np.float64] | None = None) -> Operand:
+    """Features of a space. Each row of ``basis`` combines components of one term; by default, each is a part."""
+    sizes = [term.size for term in space.terms]
+    ends = np.cumsum([term.dim for term in space.terms])
+    start = np.concatenate(
+        [
+            end - term.dim + np.arange(term.size) * space.strides(term)[0]
+            for term, end in zip(space.terms, ends, strict=True)
+        ]
+    )
+    stride = np.repeat([space.strides(term)[1] for term in space.terms], sizes)
+    channels = np.repeat([term.channels for term in space.terms], sizes)
+    if basis is None:
+        return plain_operand(int(ends[-1]), channels, start, stride)
+    part, component, value, _ = nonzeros(basis)
+    return Operand(int(ends[-1]), channels[np.abs(basis).argmax(1)], part, start[component], stride[component], value)
+
+
+def with_one(operand: Operand) -> Operand:
+    """An operand whose rows have the number one appended, as a last part. It fills up a monomial of lower degree."""
+    width, channels, part, start, stride, value = operand
+    entry = (channels, 1), (part, len(channels)), (start, width), (stride, 1), (value, 1.0)
+    return Operand(width + 1, *(np.append(values, last) for values, last in entry))

@@ -1,0 +1,33 @@
+"""The shape of the space of equivariant maps between two spaces, by counting."""
+
+from ..groups import Irrep
+from ..spaces import Space
+from ..spaces.space import structure
+
+
+def weight_shapes(in_space: Space, out_space: Space) -> dict[Irrep, tuple[int, int]]:
+    """k′×k for each irrep on both sides. An irrep with a second self-map J has k more columns, for J."""
+    inputs, group = structure(in_space).counts, structure(in_space).group
+    return {
+        irrep: (count, inputs[irrep] * group.self_maps(irrep.weight))
+        for irrep, count in structure(out_space).counts.items()
+        if irrep in inputs
+    }
+
+
+def count_weights(shapes: dict[Irrep, tuple[int, int]]) -> int:
+    return sum(rows * columns for rows, columns in shapes.values())
+
+
+def explain_no_map(in_space: Space, out_space: Space) -> str:
+    """Why two spaces share no irrep, and what might have been meant."""
+    message = (
+        f"no equivariant map from {in_space} to {out_space}: {in_space} holds "
+        f"{', '.join(in_space.multiplicities)}, and {out_space} holds {', '.join(out_space.multiplicities)}."
+    )
+    if {irrep.weight for irrep in structure(in_space).counts} & {irrep.weight for irrep in structure(out_space).counts}:
+        return message + (
+            "\nThe parities differ. If one side is a pseudotensor, state its parity, as in T1e for a "
+            'pseudovector. To ignore reflections, use group="SO3".'
+        )
+    return message + "\nA linear map cannot change an irrep; a product of features can."

@@ -1,0 +1,107 @@
+"""The published MACE and NequIP architectures with random weights, and their inputs. The benchmarks use them too."""
+
+import ase.build
+import numpy as np
+import torch
+from ase.neighborlist import neighbor_list
+
+
+def silicon(repeats=(3, 3, 2), elements=(14,)):
+    """A rattled diamond crystal: 144 atoms by default."""
+    atoms = ase.build.bulk("Si", cubic=True).repeat(repeats)
+    atoms.rattle(0.05, seed=0)
+    atoms.numbers = np.resize(elements, len(atoms))
+    return atoms
+
+
+def molecules(count=5):
+    """Rattled molecules of 15 atoms: butanol's formula, on butane's skeleton."""
+    found = []
+    for seed in range(count):
+        atoms = ase.build.molecule("trans-butane") + ase.Atoms("O", [[0, 0, 2.0]])
+        atoms.rattle(0.05, seed=seed)
+        found.append(atoms)
+    return found
+
+
+def make_mace(elements, hidden="128x0e+128x1o", first="RealAgnosticResidualInteractionBlock", **options):
+    from mace import modules  # before e3nn, which it makes importable
+
+    o3 = modules.blocks.o3
+    settings = {
+        "r_max": 6.0,
+        "num_bessel": 10,
+        "num_polynomial_cutoff": 5,
+        "max_ell": 3,
+        "interaction_cls": modules.interaction_classes["RealAgnosticResidualInteractionBlock"],
+        "interaction_cls_first": modules.interaction_classes[first],
+        "num_interactions": 2,
+        "num_elements": len(elements),
+        "hidden_irreps": o3.Irreps(hidden),
+        "MLP_irreps": o3.Irreps("16x0e"),
+        "atomic_energies": np.zeros(len(elements)),
+        "avg_num_neighbors": 40.0,
+        "atomic_numbers": list(elements),
+        "correlation": 3,
+        "gate": torch.nn.functional.silu,
+        "atomic_inter_scale": 1.0,
+        "atomic_inter_shift": 0.0,
+    }
+    return modules.ScaleShiftMACE(**settings | options)
+
+
+def mace_batch(model, structures):
+    from mace import data, tools
+
+    table = tools.AtomicNumberTable(model.atomic_numbers.tolist())
+    items = [data.AtomicData.from_config(data.config_from_atoms(a), table, float(model.r_max)) for a in structures]
+    return tools.torch_geometric.Batch.from_data_list(items).to_dict()
+
+
+def make_nequip(elements, dtype="float32", **options):
+    from nequip.model import NequIPGNNModel
+    from nequip.utils.global_state import set_global_state
+
+    default = torch.get_default_dtype()
+    set_global_state()
+    settings = {"num_layers": 4, "l_max": 2, "parity": False, "num_features": 64, "avg_num_neighbors": 40.0}
+    names = [ase.data.chemical_symbols[z] for z in elements]
+    model = NequIPGNNModel(seed=0, model_dtype=dtype, r_max=6.0, type_names=names, **settings | options)
+    torch.set_default_dtype(default)
+    return model
+
+
+def nequip_batch(elements, structures):
+    from nequip.data import AtomicDataDict
+
+    frames = []
+    for atoms in structures:
+        target, source, shifts = neighbor_list("ijS", atoms, 6.0)
+        frame = {
+            "pos": torch.tensor(atoms.positions),
+            "edge_index": torch.tensor(np.stack([target, source])),
+            "atom_types": torch.tensor([list(elements).index(z) for z in atoms.numbers]),
+        }
+        if atoms.pbc.any():
+            frame |= {"cell": torch.tensor(atoms.cell.array[None]), "edge_cell_shift": torch.tensor(shifts).double()}
+        frames.append(frame)
+    return AtomicDataDict.batched_from_list(frames)
+
+
+def fresh(batch):
+    """The models write into their input, and mark its positions for gradients."""
+    return {key: value.detach() if isinstance(value, torch.Tensor) else value for key, value in batch.items()}
+
+
+def energy_and_forces(model, batch, training=False):
+    if "node_attrs" in batch:
+        output = model(fresh(batch), training=training)
+        return output["energy"], output["forces"]
+    output = model.train(training)(fresh(batch))
+    return output["total_energy"], output["forces"]
+
+
+def training_gradients(model, batch):
+    energy, forces = energy_and_forces(model, batch, training=True)
+    parameters = [p for p in model.parameters() if p.requires_grad and p.numel()]
+    return torch.autograd.grad(energy.square().mean() + forces.square().mean(), parameters, materialize_grads=True)

@@ -1,0 +1,195 @@
+"""Each back end that this machine has gives what PyTorch's definition gives, to the second derivative."""
+
+import contextlib
+import copy
+import os
+import subprocess
+import sys
+from unittest import mock
+
+import pytest
+import torch
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import eqlayers
+from eqlayers import Convolution, EquivariantLinear, Space, SymmetricPower, TensorProduct
+from eqlayers.execution import library
+from eqlayers.execution.kernel import partials
+from tests.reference import F64, LAYOUTS, randomized
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(holds no invariant|always be zero)")
+
+KERNELS = library.available()[:-1]
+each_kernel = pytest.mark.parametrize("backend", KERNELS)
+quick = settings(max_examples=15)
+LOW = ["T0", "T1", "T2", "T1e", "2e", "[ij=ji]"]
+ANY = [*LOW, "T3", "T4", "T5", "T6", "T0o", "3o", "(1*2)o", "(2*2*2)o", "[ijk=ikj]", "[ijklm=jiklm=ijlkm]"]
+layouts, dtypes = st.sampled_from(LAYOUTS), st.sampled_from([torch.float32, F64])
+batches = st.sampled_from([0, 1, 2, 15, 16, 17, 33, 70])
+STRIDES = {
+    "plain": lambda x: x,
+    "transposed": lambda x: x.T.contiguous().T,
+    "spaced": lambda x: x.repeat_interleave(2, 1)[:, ::2],
+    "offset": lambda x: torch.cat([x.new_zeros(1), x.flatten()])[1:].view(x.shape),
+    "expanded": lambda x: x[:1].expand_as(x),
+}
+strides = st.sampled_from(list(STRIDES))
+
+
+def specs(channels, bodies, most=3):
+    terms = st.builds("{}x{}".format, st.sampled_from(channels), st.sampled_from(bodies))
+    return st.lists(terms, min_size=1, max_size=most).map("+".join)
+
+
+@contextlib.contextmanager
+def running_on(backend, threads=None):
+    """Also counts the calls into C++."""
+    with (
+        mock.patch.object(library, "chosen", backend),
+        mock.patch.object(library, "threads", lambda: threads or 1),
+        mock.patch.object(library, "call", wraps=library.call) as call,
+    ):
+        yield call
+
+
+def derivatives(layer, inputs):
+    dtype = layer._like.dtype
+    inputs = [x.to(dtype).detach().requires_grad_() if x.is_floating_point() else x for x in inputs]
+    sources, y = [x for x in (*inputs, *layer.parameters()) if x.requires_grad], layer(*inputs)
+    first = torch.autograd.grad(y.sin().sum(), sources, create_graph=True)
+    second = torch.autograd.grad(sum(g.square().sum() for g in first), sources, materialize_grads=True)
+    return y, *first, *second
+
+
+def assert_matches_torch(backend, layer, inputs, threads=3):
+    with running_on("torch"):
+        exact = derivatives(copy.deepcopy(layer).double(), inputs)
+    with running_on(backend, threads) as call:
+        results, again = derivatives(layer, inputs), derivatives(layer, inputs)
+    assert call.called
+    tolerance = 1e-11 if layer._like.dtype == F64 else 1e-3
+    for actual, repeated, expected in zip(results, again, exact, strict=True):
+        assert (actual - expected).norm() <= tolerance * (expected.norm() + 1)
+        assert torch.equal(actual, repeated)
+
+
+def features(space, batch, dtype, stride):
+    return STRIDES[stride](0.5 * torch.randn(batch, space.dim, dtype=dtype))
+
+
+def test_the_kernel_is_built():
+    assert "baseline" in KERNELS or not os.environ.get("CI")
+    assert eqlayers.backend() == os.environ.get("EQLAYERS_BACKEND", library.available()[0])
+
+
+@each_kernel
+@quick
+@given(
+    specs([1, 2, 5], ANY), specs([1, 3], ANY), layouts, layouts, dtypes, batches, strides, st.sampled_from([None, 4])
+)
+def test_linear(backend, a, b, in_layout, out_layout, dtype, batch, stride, kinds):
+    into, out = Space(f"{a}+19xT2", layout=in_layout), Space(f"7xT2+{b}", layout=out_layout)
+    layer = randomized(EquivariantLinear(into, out, bias=True, kinds=kinds, dtype=dtype))
+    assume(layer._map.kernel.suits(torch.empty(batch, 0)))
+    kind = [torch.randint(3, (batch,))] if kinds else []
+    assert_matches_torch(backend, layer, [features(into, batch, dtype, stride), *kind])
+
+
+@each_kernel
+@pytest.mark.parametrize(
+    "spec, group", [("8xT0+8xT2", "O4"), ("T4", "SO4"), ("8xT3", "O2"), ("T8", "O3"), ("300x0e+150x1o", "SO3")]
+)
+def test_linear_on_other_groups_and_large_blocks(backend, spec, group):
+    layer = EquivariantLinear(Space(spec, group=group), spec, dtype=F64)
+    assert_matches_torch(backend, layer, [layer.in_space.randn(37, dtype=F64)])
+
+
+@st.composite
+def products(draw):
+    channels, separate = draw(st.sampled_from([4, 7, 16, 50, 128])), draw(st.booleans())
+    layout = draw(layouts)
+    a = draw(specs([1, channels, 3] if separate else [1, channels], LOW, 2))
+    b = draw(specs([1] if separate else [1, channels], LOW, 2))
+    out = draw(specs([channels], LOW, 2))
+    return Space(f"{a}+{channels}xT1", layout=layout), f"T1+{b}", f"{out}+{channels}xT0", separate
+
+
+@each_kernel
+@quick
+@given(products(), dtypes, batches, strides, st.booleans())
+def test_product(backend, arguments, dtype, batch, stride, internal):
+    layer = TensorProduct(*arguments, internal_weights=internal, dtype=dtype)
+    inputs = [features(space, batch, dtype, stride) for space in (layer.a_space, layer.b_space)]
+    weights = [] if internal else [torch.randn(batch, layer.weight_numel, dtype=dtype) / 4]
+    assert_matches_torch(backend, layer, inputs + weights)
+
+
+@each_kernel
+@quick
+@given(products(), dtypes, st.integers(1, 12), batches, strides)
+def test_convolution(backend, arguments, dtype, nodes, edges, stride):
+    layer = Convolution(*arguments, dtype=dtype)
+    x, y = features(layer.a_space, nodes, dtype, stride), features(layer.b_space, edges, dtype, stride)
+    weight, edge_index = torch.randn(edges, layer.weight_numel, dtype=dtype) / 8, torch.randint(nodes, (edges, 2)).T
+    assert_matches_torch(backend, layer, [x, y, weight, edge_index])
+
+
+@each_kernel
+@quick
+@given(st.sampled_from([1, 5, 48]), st.integers(1, 4), layouts, dtypes, batches, strides, st.data())
+def test_power(backend, channels, degree, layout, dtype, batch, stride, data):
+    space = Space(f"{data.draw(specs([1, channels], LOW, 1))}+{channels}xT1", layout=layout)
+    kinds = data.draw(st.sampled_from([None, 3]))
+    layer = SymmetricPower(space, f"{channels}xT1+{data.draw(specs([channels], LOW, 1))}", degree, kinds, dtype=dtype)
+    kind = [torch.randint(3, (batch,))] if kinds else []
+    assert_matches_torch(backend, layer, [features(space, batch, dtype, stride), *kind])
+
+
+@each_kernel
+def test_the_operator_refuses_what_would_leave_its_arrays(backend):
+    linear, conv = EquivariantLinear("2xT1", "3xT1", kinds=2)._map.kernel.key, Convolution("T1", "T0", "T1")._kernel.key
+    x, weight, index = torch.ones(4, 6), torch.ones(2, 3, 2), torch.zeros(4, dtype=torch.long)
+    freed = torch.ones(4, 6)
+    freed.untyped_storage().resize_(0)
+    edges = [torch.ones(2, 3), torch.ones(4, 1), torch.ones(4, 1)]
+    with running_on(backend):
+        for error, key, indices, operands in [
+            (IndexError, linear, [index + 2], [x, weight]),
+            (IndexError, linear, [index - 1], [x, weight]),
+            (ValueError, linear, [index[:3]], [x, weight]),
+            (ValueError, linear, [index.int()], [x, weight]),
+            (ValueError, linear, [index], [x[:, :5], weight]),
+            (ValueError, linear, [index], [x, weight[:, :2]]),
+            (ValueError, linear, [index], [x.double(), weight]),
+            (ValueError, linear, [index], [x, weight, weight]),
+            (TypeError, linear, [index], [x.half(), weight.half()]),
+            (RuntimeError, linear, [index], [freed, weight]),
+            (IndexError, conv, [index + 2, index], edges),
+            (IndexError, conv, [index, index - 1], edges),
+            (ValueError, conv, [index], edges),
+        ]:
+            with pytest.raises(error):
+                partials(key, [0], indices, [None, *operands])
+
+
+@pytest.mark.parametrize("name, printed", [("torch", "torch"), ("sse9", "no such back end; choose from")])
+def test_the_environment_forces_a_back_end(name, printed):
+    script = "import eqlayers; print(eqlayers.backend())"
+    environment = {**os.environ, "EQLAYERS_BACKEND": name}
+    result = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert printed in result.stdout + result.stderr
+
+
+def test_a_forked_child_of_a_process_that_used_threads():
+    script = """
+import os, signal, torch, eqlayers
+torch.set_num_threads(2)
+layer, x = eqlayers.EquivariantLinear("4xT2", "4xT2").requires_grad_(False), torch.randn(200, 36)
+y = layer(x)
+if not os.fork():
+    signal.alarm(30)
+    os._exit(int(abs(layer(x).numpy() - y.numpy()).max() > 1e-5))
+assert os.wait()[1] == 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
