@@ -2,8 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+TORCH := $(shell grep '^torch==' constraints.txt)
+OLDEST_TORCH := torch==2.6.0
+CPP := $(wildcard eqlayers/execution/cpp/*)
+# The tests that need torch, e3nn and SciPy alone.
+LAYER_TESTS := tests/nn tests/execution tests/decomposition tests/spaces tests/groups
+TEST_TOOLS := hypothesis pytest pytest-xdist scipy
 
-.PHONY: demo test test-slow lint bench bench-qm9
+.PHONY: demo test test-slow test-mace test-oldest test-sanitize lint bench bench-models bench-qm9 bench-files
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
@@ -12,30 +18,68 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 $(ARGS)
 
 test-slow: $(VENV)/.dev
+	$(INSTALL) onnxruntime onnxscript
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
+
+test-mace: $(VENV)-mace/.ready
+	$(VENV)-mace/bin/pytest -q -n 2 -m 'not slow' tests/adapters/test_mace.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
+
+test-oldest: $(VENV)-oldest/.ready
+	$(VENV)-oldest/bin/pytest -q -n 2 $(LAYER_TESTS) $(ARGS)
+
+# On a copy of the package, so that the usual libraries stay as they are.
+test-sanitize: $(VENV)/.dev
+	rm -rf build/sanitize && mkdir -p build/sanitize
+	cp -r eqlayers tests conftest.py setup.py pyproject.toml README.md build/sanitize
+	cd build/sanitize && export PYTHONPATH=. && \
+	EQLAYERS_CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
+		$(abspath $(BIN))/python setup.py --quiet build_ext --inplace && \
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
+		$(abspath $(BIN))/python -m pytest -q -n 2 --capture=sys tests/execution/test_kernels.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run -Werror $(CPP) benchmarks/*.cpp
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.linear
 	$(BIN)/python -m benchmarks.high_rank
+	$(BIN)/python -m benchmarks.release
+
+bench-models: $(VENV)/.bench $(VENV)-mace/.ready
+	$(BIN)/python -m benchmarks.models convolutions nequip
+	$(VENV)-mace/bin/python -m benchmarks.models mace larger_maces growth
 
 bench-qm9: $(VENV)/.molecules
 	$(BIN)/python -m benchmarks.qm9 $(ARGS)
 
+bench-files: $(VENV)/.molecules
+	$(BIN)/python -m benchmarks.files $(ARGS)
+
 # torch comes first, at its pinned version, so that no other package picks a build.
 $(VENV)/.torch: constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) $$(grep '^torch==' constraints.txt)
+	$(INSTALL) $(TORCH)
 	touch $@
 
-$(VENV)/.molecules $(VENV)/.bench: $(VENV)/.%: $(VENV)/.torch pyproject.toml
+$(VENV)/.molecules $(VENV)/.bench: $(VENV)/.%: $(VENV)/.torch pyproject.toml setup.py $(CPP)
 	$(INSTALL) --editable ".[$*]"
 	touch $@
 
-$(VENV)/.dev: $(VENV)/.torch pyproject.toml
+$(VENV)/.dev: $(VENV)/.torch pyproject.toml setup.py $(CPP)
 	$(INSTALL) --editable ".[molecules,dev]"
+	touch $@
+
+# MACE pins an e3nn of its own, so constraints.txt does not apply.
+$(VENV)-mace/.ready: constraints.txt pyproject.toml setup.py $(CPP)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $(TORCH)
+	$(@D)/bin/pip install --quiet $$(grep '^mace-torch==' constraints.txt) $(TEST_TOOLS) --editable .
+	touch $@
+
+$(VENV)-oldest/.ready: pyproject.toml setup.py $(CPP)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $(OLDEST_TORCH) $(TEST_TOOLS) --editable .
 	touch $@

@@ -1,8 +1,12 @@
+import importlib.util
 import os
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+if importlib.util.find_spec("mace"):
+    importlib.import_module("mace")  # its e3nn cannot be imported before it
 
 os.environ["MPLBACKEND"] = "Agg"
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already

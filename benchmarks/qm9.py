@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torch_geometric.nn import SchNet
 
 from eqlayers.molecules.config import Config, ModelConfig, parse
-from eqlayers.molecules.graph import find_neighbours
-from eqlayers.molecules.model import CartesianMPNN
-from eqlayers.molecules.references import References
-from eqlayers.molecules.training import train
+from eqlayers.molecules.model.graph import find_neighbours
+from eqlayers.molecules.model.references import References
+from eqlayers.molecules.training.qm9 import QM9Problem
+from eqlayers.molecules.training.run import train
 
 from .timing import print_table
 
@@ -44,6 +44,10 @@ class SchNetModel(nn.Module):
         return self.references.baseline(z, pos, batch) + self.references.scale * learned
 
 
+class SchNetProblem(QM9Problem):
+    model_class = SchNetModel
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=5.0)
@@ -51,15 +55,15 @@ def main() -> None:
     parser.add_argument("overrides", nargs="*", help="settings for both, as for eqlayers-train")
     args = parser.parse_args()
     shared = [f"trainer.max_minutes={args.minutes}", "trainer.max_epochs=1000", "trainer.progress_bar=false"]
-    contenders = {"eqlayers": (CartesianMPNN, []), "SchNet": (SchNetModel, SCHNET)}
+    contenders = {"eqlayers": (QM9Problem, []), "SchNet": (SchNetProblem, SCHNET)}
     results = {}
     for name in args.only:
-        model, own = contenders[name]
+        problem, own = contenders[name]
         with hydra.initialize_config_module("eqlayers.configs", version_base="1.3"):
             settings = OmegaConf.to_container(hydra.compose("config", [*shared, *own, *args.overrides]))
         del settings["run_dir"], settings["resume"]
         with tempfile.TemporaryDirectory() as folder:
-            results[name] = train(parse(Config, settings), Path(folder), make_model=model)
+            results[name] = train(parse(Config, settings), Path(folder), make_problem=problem)
     print_table(
         "U0 at equal wall time",
         ["Model", "Seconds", "Steps", "Validation MAE (meV)", "Test MAE (meV)"],

@@ -120,12 +120,11 @@ def _program(at: Indices, values: np.ndarray, result: int, vectors: int, is_shar
     new_group = new_part | (np.diff(at[:, outer], prepend=-1) != 0)
     part, group = new_part.cumsum() - 1, new_group.cumsum() - 1
     headers = [at[:, result], np.bincount(part[new_group])[part], at[:, outer], np.bincount(group)[group]]
-    written = [new_part, new_part, new_group, new_group, *[np.ones_like(new_part)] * len(inner)]
-    code = np.column_stack([*headers, at[:, inner]])[np.column_stack(written)].astype(np.int32)
-    shared_parts = np.ascontiguousarray(at[:, shared].T, dtype=np.int32)
+    written = [new_part, new_part, new_group, new_group, *[np.ones_like(new_part)] * (len(shared) + len(inner))]
+    code = np.column_stack([*headers, at[:, shared + inner]])[np.column_stack(written)].astype(np.int32)
 
     def counted(numbers: list[int]) -> list[int]:
         return [len(numbers), *numbers, *[0] * (MAX_OPERANDS - len(numbers))]
 
     sizes = vectors, is_shared[result], int(new_part.sum()), len(values)
-    return [result, outer, *counted(inner), *counted(shared), *sizes, code, shared_parts, values]
+    return [result, outer, *counted(inner), *counted(shared), *sizes, code, values]

@@ -106,13 +106,15 @@ class FilesConfig:
         for name in ("val", "test"):
             if getattr(self, name) and getattr(self, f"{name}_size"):
                 raise UserError(f"give data.{name}, a file, or data.{name}_size, frames of the training file; not both")
-        # Absolute, so that a run resumes from any folder.
-        object.__setattr__(self, "dir", str(Path(self.dir).expanduser().absolute()))
 
     @property
     def paths(self) -> dict[str, str]:
         names = {"train": self.train, "val": self.val, "test": self.test}
-        return {split: str(self.dir / Path(name).expanduser()) for split, name in names.items() if name is not None}
+        return {
+            split: str(Path(self.dir).expanduser() / Path(name).expanduser())
+            for split, name in names.items()
+            if name is not None
+        }
 
 
 @dataclass(frozen=True)

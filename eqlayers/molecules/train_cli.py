@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from .config import Config, parse
+from .config import Config, FilesConfig, parse
 from .errors import UserError
 from .training import folders
 
@@ -41,6 +42,8 @@ def _job(settings: DictConfig) -> None:
         config, run_dir = folders.read_config(resume), resume
     else:
         config = parse(Config, values)
+        if isinstance(config.data, FilesConfig):  # so that the run resumes from any folder
+            config = replace(config, data=replace(config.data, dir=str(Path(config.data.dir).expanduser().absolute())))
         if job.mode == RunMode.MULTIRUN:
             run_dir = (run_dir or Path(job.sweep.dir)) / str(job.job.num)
     if job.mode == RunMode.MULTIRUN and config.processes > 1:

@@ -65,6 +65,7 @@ def make_nequip(elements, dtype="float32", **options):
     default = torch.get_default_dtype()
     set_global_state()
     settings = {"num_layers": 4, "l_max": 2, "parity": False, "num_features": 64, "avg_num_neighbors": 40.0}
+    settings |= {"per_type_energy_scales": 1.0, "per_type_energy_shifts": 0.0}
     names = [ase.data.chemical_symbols[z] for z in elements]
     model = NequIPGNNModel(seed=0, model_dtype=dtype, r_max=6.0, type_names=names, **settings | options)
     torch.set_default_dtype(default)

@@ -13,14 +13,14 @@ data:
   test_size: 0
   shuffle: true   # false holds out the last frames: validation, then test
   split_seed: 0
-  batch_size: 4   # frames in a step, over all processes
+  batch_size: 8   # frames in a step, over all processes
   num_workers: 0
 model:
-  degree: 3
+  edge_hidden: 16
   channels: 32
   layers: 2
   cutoff: 5.0
-  radial: 12
+  radial: 8
 trainer:
-  max_epochs: 50
-  lr: 0.005
+  max_epochs: 100
+  lr: 0.007

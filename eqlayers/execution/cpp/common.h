@@ -17,7 +17,8 @@
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #define INLINE inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 16")
+// A loop that is unrolled, so that the arrays which it indexes can live in registers.
+#define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < count; ++i)
 
 using Size = std::int64_t;
 using Offset = std::int32_t;
@@ -30,8 +31,8 @@ constexpr int vector_bytes = 32, registers = 16;
 constexpr int vector_bytes = 16, registers = 16;
 #endif
 
-template <class T> struct VectorOf {
-    typedef T type __attribute__((vector_size(vector_bytes)));
+template <class T, int bytes = vector_bytes> struct VectorOf {
+    typedef T type __attribute__((vector_size(bytes)));
 };
 template <class T> using Vector = typename VectorOf<T>::type;
 template <class T> constexpr int lanes = vector_bytes / sizeof(T);
@@ -43,6 +44,15 @@ template <class T> INLINE Vector<T> load(const T* from) {
 }
 
 template <class T> INLINE void store(T* to, Vector<T> vector) { std::memcpy(to, &vector, sizeof vector); }
+
+template <class T, int bytes = vector_bytes> INLINE T sum_lanes(typename VectorOf<T, bytes>::type vector) {
+    if constexpr (bytes == 2 * sizeof(T)) return vector[0] + vector[1];
+    else {
+        typename VectorOf<T, bytes / 2>::type halves[2];
+        std::memcpy(halves, &vector, bytes);
+        return sum_lanes<T, bytes / 2>(halves[0] + halves[1]);
+    }
+}
 
 constexpr Size round_up(Size size, Size step) { return (size + step - 1) / step * step; }
 

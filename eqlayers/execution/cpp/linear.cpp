@@ -69,12 +69,10 @@ template <class T> void analyze(const Side<T>& side, const Tile& tile, const T* 
         Size first = 0;
         for (; first + n <= dim; first += n) {
             Vector<T> square[n];
-            UNROLL for (int r = 0; r < n; ++r)
-                square[r] = r < count ? load(row[r] + first) : Vector<T>{};
+            EACH (r, n) square[r] = r < count ? load(row[r] + first) : Vector<T>{};
             transpose<T>(square);
             const Offset* slot = side.slot + first;
-            UNROLL for (int f = 0; f < n; ++f)
-                store(slots + Size(slot[f]) * slot_size<T> + half, square[f]);
+            EACH (f, n) store(slots + Size(slot[f]) * slot_size<T> + half, square[f]);
         }
         for (; first < dim; ++first) {
             T* to = slots + Size(side.slot[first]) * slot_size<T> + half;
@@ -96,10 +94,9 @@ template <class T> void synthesize(const Side<T>& side, const Tile& tile, T* slo
         for (; first + n <= dim; first += n) {
             Vector<T> square[n];
             const Offset* slot = side.slot + first;
-            UNROLL for (int f = 0; f < n; ++f)
-                square[f] = load(slots + Size(slot[f]) * slot_size<T> + half);
+            EACH (f, n) square[f] = load(slots + Size(slot[f]) * slot_size<T> + half);
             transpose<T>(square);
-            UNROLL for (int r = 0; r < n; ++r) {
+            EACH (r, n) {
                 if (r < count) store(row[r] + first, square[r]);
             }
         }
@@ -117,12 +114,11 @@ template <class T> void transpose_padded(const T* from, Size height, Size width,
     for (Size row = 0; row < height; row += n) {
         for (Size column = 0; column < width; column += n) {
             Vector<T> square[n];
-            UNROLL for (int r = 0; r < n; ++r) {
+            EACH (r, n) {
                 square[r] = row + r < height ? load(from + (row + r) * width + column) : Vector<T>{};
             }
             transpose<T>(square);
-            UNROLL for (int c = 0; c < n; ++c)
-                store(to + (column + c) * padded + row, square[c]);
+            EACH (c, n) store(to + (column + c) * padded + row, square[c]);
         }
     }
 }

@@ -19,7 +19,7 @@ template <int step, class V, int... lane> INLINE void swap_blocks(V& a, V& b, st
 
 template <class T, int step = 1> INLINE void transpose(Vector<T> (&rows)[lanes<T>]) {
     if constexpr (step < lanes<T>) {
-        UNROLL for (int row = 0; row < lanes<T>; ++row) {
+        EACH (row, lanes<T>) {
             if (!(row & step))
                 swap_blocks<step>(rows[row], rows[row + step], std::make_integer_sequence<int, lanes<T>>());
         }
@@ -67,16 +67,14 @@ template <class T> struct Gemm {
         Vector<T> sum[count][vectors] = {};
         for (Size k = 0; k < depth; ++k, left += a_column, right += stride) {
             Vector<T> factor[vectors];
-            UNROLL for (int v = 0; v < vectors; ++v)
-                factor[v] = load(right + v * lanes<T>);
-            UNROLL for (int r = 0; r < count; ++r) {
-                UNROLL for (int v = 0; v < vectors; ++v)
-                    sum[r][v] += left[r * a_row] * factor[v];
+            EACH (v, vectors) factor[v] = load(right + v * lanes<T>);
+            EACH (r, count) {
+                EACH (v, vectors) sum[r][v] += left[r * a_row] * factor[v];
             }
         }
         const bool keep = add;
-        UNROLL for (int r = 0; r < count; ++r) {
-            UNROLL for (int v = 0; v < vectors; ++v) {
+        EACH (r, count) {
+            EACH (v, vectors) {
                 T* to = result + r * stride + v * lanes<T>;
                 store(to, keep ? load(to) + sum[r][v] : sum[r][v]);
             }

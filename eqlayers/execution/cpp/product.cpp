@@ -23,11 +23,12 @@ template <class T> struct Operand {
 };
 
 // result[part] += Σ_groups outer[part] · Σ_terms value · Π shared[part] · Π inner[part], for terms of equal width.
-// `code` holds a part and its number of groups; each group, a part and its number of terms; each term, its inner parts.
+// `code` holds a part and its number of groups; each group, a part and its number of terms; each term, its shared
+// and inner parts.
 template <class T> struct Program {
     Size result, outer, inners, inner[max_operands], shareds, shared[max_operands];
     Size vectors, sums_channels, parts, terms;
-    const Offset *code, *shared_part;
+    const Offset* code;
     const T* value;
 };
 
@@ -70,60 +71,69 @@ template <class T> void unstage(const Operand<T>& operand, Size row, const T* __
     }
 }
 
-// Runs a program on `n` vectors of channels. `fixed` is its number of inner factors, or 0 for any number.
-template <int n, int fixed, class T>
-void run_channels(const Program<T>& program, const T* value, const T* const* data, T* result, Size channel) {
-    const int inners = fixed ? fixed : program.inners;
+// Where the staged rows of some items are. Narrow items run together, so that they share the reading of the code.
+template <class T> struct Items {
+    static constexpr int most = registers / 8, vectors = registers / 4;
+    const T* data[max_operands][most];
+    T* result[max_operands][most];
+};
+
+// Runs a program on `n` vectors of channels of `m` items. The usual numbers of factors are compiled in.
+template <int m, int n, int fixed_inners, int fixed_shareds, class T>
+void run_channels(const Program<T>& program, const Items<T>& items, Size channel) {
+    const int inners = fixed_inners ? fixed_inners : program.inners;
+    const int shareds = fixed_inners ? fixed_shareds : program.shareds;
     const bool sums_channels = program.sums_channels;
-    const T* outer = data[program.outer] + channel;
-    const T* inner[max_operands];
-    for (int i = 0; i < inners; ++i) inner[i] = data[program.inner[i]] + channel;
+    const T *outer[m], *inner[max_operands][m], *shared[max_operands][m];
+    EACH (e, m) {
+        outer[e] = items.data[program.outer][e] + channel;
+        for (int i = 0; i < inners; ++i) inner[i][e] = items.data[program.inner[i]][e] + channel;
+        for (int i = 0; i < shareds; ++i) shared[i][e] = items.data[program.shared[i]][e];
+    }
     const Offset* code = program.code;
+    const T* value = program.value;
     for (Size parts = program.parts; parts > 0; --parts) {
-        T* to = result + *code++;
-        Vector<T> total[n] = {};
+        const Size result_part = *code++;
+        Vector<T> total[m][n] = {};
         for (Offset groups = *code++; groups > 0; --groups) {
-            const T* factor = outer + *code++;
-            Vector<T> sum[n] = {};
-            for (Offset terms = *code++; terms > 0; --terms) {
-                Vector<T> product[n];
-                const Vector<T> coefficient = *value++ - Vector<T>{};
-                UNROLL for (int v = 0; v < n; ++v)
-                    product[v] = coefficient;
-                for (int i = 0; i < inners; ++i) {
-                    const T* from = inner[i] + *code++;
-                    UNROLL for (int v = 0; v < n; ++v)
-                        product[v] *= load(from + v * lanes<T>);
+            const Size outer_part = *code++;
+            Vector<T> sum[m][n] = {};
+            for (Offset terms = *code++; terms > 0; --terms, ++value) {
+                Vector<T> coefficient[m];
+                EACH (e, m) coefficient[e] = *value - Vector<T>{};
+                for (int i = 0; i < shareds; ++i, ++code)
+                    EACH (e, m) coefficient[e] *= shared[i][e][*code];
+                EACH (e, m) {
+                    Vector<T> product[n];
+                    EACH (v, n) product[v] = coefficient[e];
+                    for (int i = 0; i < inners; ++i)
+                        EACH (v, n) product[v] *= load(inner[i][e] + code[i] + v * lanes<T>);
+                    EACH (v, n) sum[e][v] += product[v];
                 }
-                UNROLL for (int v = 0; v < n; ++v)
-                    sum[v] += product[v];
+                code += inners;
             }
-            UNROLL for (int v = 0; v < n; ++v)
-                total[v] += sum[v] * load(factor + v * lanes<T>);
+            EACH (e, m)
+                EACH (v, n) total[e][v] += sum[e][v] * load(outer[e] + outer_part + v * lanes<T>);
         }
-        if (sums_channels) {
-            UNROLL for (int v = 1; v < n; ++v)
-                total[0] += total[v];
-            T sum = 0;
-            UNROLL for (int lane = 0; lane < lanes<T>; ++lane)
-                sum += total[0][lane];
-            *to += sum;
-        } else {
-            to += channel;
-            UNROLL for (int v = 0; v < n; ++v)
-                store(to + v * lanes<T>, load(to + v * lanes<T>) + total[v]);
+        EACH (e, m) {
+            T* to = items.result[program.result][e] + result_part;
+            if (sums_channels) {
+                EACH (v, n - 1) total[e][0] += total[e][v + 1];
+                *to += sum_lanes<T>(total[e][0]);
+            } else {
+                EACH (v, n) store(to + channel + v * lanes<T>, load(to + channel + v * lanes<T>) + total[e][v]);
+            }
         }
     }
 }
 
-template <int n, class T>
-void run_program(const Program<T>& program, const T* value, const T* const* data, T* result, Size vector) {
-    const auto run = program.inners == 1   ? run_channels<n, 1, T>
-                     : program.inners == 2 ? run_channels<n, 2, T>
-                     : program.inners == 3 ? run_channels<n, 3, T>
-                                           : run_channels<n, 0, T>;
-    for (; vector + n <= program.vectors; vector += n) run(program, value, data, result, vector * lanes<T>);
-    if constexpr (n > 1) run_program<n / 2>(program, value, data, result, vector);
+template <int m, int n, class T> void run_program(const Program<T>& program, const Items<T>& items, Size vector) {
+    auto run = run_channels<m, n, 0, 0, T>;
+    if (program.inners == 1 && program.shareds == 1) run = run_channels<m, n, 1, 1, T>;
+    if (program.inners == 2 && program.shareds == 0) run = run_channels<m, n, 2, 0, T>;
+    if (program.inners == 3 && program.shareds == 0) run = run_channels<m, n, 3, 0, T>;
+    for (; vector + n <= program.vectors; vector += n) run(program, items, vector * lanes<T>);
+    if constexpr (n > 1) run_program<m, (n > 4 ? 4 : n - 1)>(program, items, vector);
 }
 
 template <class T> class Product : ProductCall<T> {
@@ -136,7 +146,7 @@ template <class T> class Product : ProductCall<T> {
         Size data = 0, result = 0;
     } place[max_operands];
     std::vector<Size> index[max_operands];
-    Size shares = 1, common_size = 0, share_size = 0;
+    Size widest = 1, shares = 1, common_size = 0, share_size = 0;
     T* memory = nullptr;
 
     T* own(Size share) const { return memory + common_size + share * share_size; }
@@ -145,12 +155,12 @@ template <class T> class Product : ProductCall<T> {
         const auto take = [](Size& size, Size count) { return std::exchange(size, size + round_up(count, 16)); };
         Size work = 0, copied = 0;
         for (Size p = 0; p < programs; ++p) {
-            share_size = std::max(share_size, round_up(program[p].terms, 16));  // first come the scaled values
+            widest = std::max(widest, program[p].vectors);
             work += items * program[p].terms * program[p].vectors;
         }
         for (Size o = 0; o < operands; ++o) {
             const Operand<T>& op = operand[o];
-            const Size size = (op.streamed ? 1 : op.rows) * op.staged_width;
+            const Size size = (op.streamed ? Items<T>::most : op.rows) * op.staged_width;
             if (op.index) index[o] = checked(op.index, items, op.rows);
             if (op.data && op.moves) place[o].data = take(op.streamed ? share_size : common_size, size);
             if (op.result) place[o].result = take(share_size, size);
@@ -161,66 +171,60 @@ template <class T> class Product : ProductCall<T> {
         shares = std::clamp<Size>(work / (copied + 8192), 1, this->threads);
     }
 
-    // Points `data` and `result` at an operand's row.
-    void open(Size o, Size row, T* own, const T** data, T** result) const {
+    // Points the item at position `e` to a row of an operand.
+    void open(Size o, Size row, T* own, Items<T>& at, int e) const {
         const Operand<T>& op = operand[o];
-        if (op.data && !op.moves) data[o] = op.data + row * op.width;
-        else if (op.data && !op.streamed) data[o] = memory + place[o].data + row * op.staged_width;
-        else if (op.data) {
-            stage(op, row, own + place[o].data);
-            data[o] = own + place[o].data;
-        }
-        if (op.result && !op.streamed) result[o] = own + place[o].result + row * op.staged_width;
-        else if (op.result) {
-            result[o] = op.moves ? own + place[o].result : op.result + row * op.width;
-            std::fill_n(result[o], op.staged_width, T(0));
-        }
+        const Size offset = (op.streamed ? e : row) * op.staged_width;
+        if (op.data && !op.moves) at.data[o][e] = op.data + row * op.width;
+        else if (op.data) at.data[o][e] = (op.streamed ? own : memory) + place[o].data + offset;
+        if (op.data && op.moves && op.streamed) stage(op, row, own + place[o].data + offset);
+        if (!op.result) return;
+        at.result[o][e] = op.streamed && !op.moves ? op.result + row * op.width : own + place[o].result + offset;
+        if (op.streamed) std::fill_n(at.result[o][e], op.staged_width, T(0));
     }
 
-    void close(Size o, Size row, T* const* result) const {
-        if (operand[o].result && operand[o].streamed && operand[o].moves) unstage(operand[o], row, result[o]);
+    void close(Size o, Size row, const Items<T>& at, int e) const {
+        if (operand[o].result && operand[o].streamed && operand[o].moves) unstage(operand[o], row, at.result[o][e]);
     }
 
-    void run_item(Size item, T* own, const T** data, T** result) const {
-        for (Size o = 0; o < operands; ++o) {
-            if (o != owner)
-                open(o, operand[o].index ? index[o][item] : operand[o].streamed ? item : 0, own, data, result);
-        }
-        for (const Program<T>* p = program; p < program + programs; ++p) {
-            const T* value = p->value;
-            for (Size s = 0, terms = p->terms; s < p->shareds; ++s, value = own) {
-                const T* shared = data[p->shared[s]];
-                const Offset* part = p->shared_part + s * terms;
-                for (Size term = 0; term < terms; ++term) own[term] = value[term] * shared[part[term]];
+    // Runs the items from `first` to `last` of an order, or of the natural one, `m` at a time while they are narrow.
+    template <int m> void run_items(const Size* order, Size first, Size last, T* own, Items<T>& at) const {
+        for (; first + m <= last && (m == 1 || m * widest <= Items<T>::vectors); first += m) {
+            for (int e = 0; e < m; ++e) {
+                const Size item = order ? order[first + e] : first + e;
+                for (Size o = 0; o < operands; ++o) {
+                    if (o != owner)
+                        open(o, operand[o].index ? index[o][item] : operand[o].streamed ? item : 0, own, at, e);
+                }
             }
-            run_program<registers / 4>(*p, value, data, result[p->result], 0);
+            for (Size p = 0; p < programs; ++p) run_program<m, Items<T>::vectors / m>(program[p], at, 0);
+            for (int e = 0; e < m; ++e) {
+                for (Size o = 0; o < operands; ++o) {
+                    if (o != owner) close(o, order ? order[first + e] : first + e, at, e);
+                }
+            }
         }
-        for (Size o = 0; o < operands; ++o) {
-            if (o != owner) close(o, item, result);
-        }
+        if constexpr (m > 1) run_items<m / 2>(order, first, last, own, at);
     }
 
     void run_share(Size share, const Sorted& sorted) const {
-        const T* data[max_operands] = {};
-        T* result[max_operands] = {};
+        Items<T> at = {};
         for (Size o = 0; o < operands; ++o) {
             const Operand<T>& op = operand[o];
             if (op.result && !op.streamed) std::fill_n(own(share) + place[o].result, op.rows * op.staged_width, T(0));
         }
         const Size first = items * share / shares, last = items * (share + 1) / shares;
-        if (owner < 0) {
-            for (Size item = first; item < last; ++item) run_item(item, own(share), data, result);
-            return;
-        }
+        if (owner < 0) return run_items<Items<T>::most>(nullptr, first, last, own(share), at);
         const auto row_at = [&](Size item) {
             return std::lower_bound(sorted.start.begin(), sorted.start.end() - 1, item) - sorted.start.begin();
         };
         const Size end = share + 1 == shares ? operand[owner].rows : row_at(last);
         for (Size row = row_at(first); row < end; ++row) {
-            open(owner, row, own(share), data, result);
-            for (Size i = sorted.start[row]; i < sorted.start[row + 1]; ++i)
-                run_item(sorted.order[i], own(share), data, result);
-            close(owner, row, result);
+            open(owner, row, own(share), at, 0);
+            std::fill_n(at.data[owner] + 1, Items<T>::most - 1, at.data[owner][0]);
+            std::fill_n(at.result[owner] + 1, Items<T>::most - 1, at.result[owner][0]);
+            run_items<Items<T>::most>(sorted.order.data(), sorted.start[row], sorted.start[row + 1], own(share), at);
+            close(owner, row, at, 0);
         }
     }
 

@@ -19,27 +19,25 @@ _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": F
 
 
 def read_xyz(text: str) -> Iterator[Atoms | UserError]:
-    """Each frame, or what is wrong with it. After a wrong count of atoms, the next count starts the next frame."""
+    """Each frame, or what is wrong with it. After an error, the next count starts the next frame."""
     lines = text.rstrip().split("\n")  # str.splitlines would also cut a comment at a form feed
     start = _skip_blank(lines, 0)
     if start == len(lines):
         raise UserError("the file is empty")
     while start < len(lines):
         try:
-            count, end = _extent(lines, start)
+            count = _count(lines, start)
+            atoms = _frame(lines[start + 1] if count else "", lines[start + 2 : start + 2 + count], start + 3)
+            start = _next_frame(lines, start, count)
         except UserError as error:
-            yield error
             start = next((n for n in range(start + 2, len(lines)) if COUNT.fullmatch(lines[n])), len(lines))
-            continue
-        try:
-            yield _frame(lines[start + 1] if count else "", lines[start + 2 : start + 2 + count], start + 3)
-        except UserError as error:
             yield error
-        start = end
+        else:
+            yield atoms
 
 
-def _extent(lines: list[str], start: int) -> tuple[int, int]:
-    """The number of atoms in the frame at ``start``, and where the next frame starts."""
+def _count(lines: list[str], start: int) -> int:
+    """The number of atoms in the frame at ``start``."""
     header = COUNT.fullmatch(lines[start])
     if header is None:
         raise UserError(f"line {start + 1} should hold the number of atoms, but reads {lines[start][:60]!r}")
@@ -48,14 +46,18 @@ def _extent(lines: list[str], start: int) -> tuple[int, int]:
     found = next((n - first for n in rows if not lines[n].strip() or COUNT.fullmatch(lines[n])), len(rows))
     if found < count:
         raise UserError(f"wrong atom count: line {start + 1} says {count}, and {found} atom lines follow")
-    end = first + count
+    return count
+
+
+def _next_frame(lines: list[str], start: int, count: int) -> int:
+    end = start + 2 + count
     end = _skip_blank(lines, end + 3 if _is_qm9_trailer(lines[end : end + 3]) else end)
     if end < len(lines) and not COUNT.fullmatch(lines[end]):
         raise UserError(
             f"wrong atom count, or stray text: line {start + 1} says {count} atoms, "
             f"but line {end + 1} goes on with {lines[end][:60]!r}"
         )
-    return count, end
+    return end
 
 
 def _skip_blank(lines: list[str], start: int) -> int:

@@ -63,10 +63,12 @@ class Round(nn.Module):
         self.power = SymmetricPower(received, space(scalars, scalars, *outgoing), size.degree)
         last = nn.Linear(hidden, hidden + channels * bool(outgoing))
         self.update = nn.Sequential(nn.Linear(hidden + 2 * channels, hidden), nn.SiLU(), last)
-        with torch.no_grad():  # at first, the messages have unit size, x changes little, and the gates are open
-            self.filter.weight.normal_(std=2 * size.edge_hidden**-0.5)
-            last.weight.mul_(0.3)
-            last.bias[:hidden], last.bias[hidden:] = 0, 1
+        with torch.no_grad():  # torch's defaults would start the network nearly linear, and blind to the messages
+            self.filter.weight.normal_(std=size.edge_hidden**-0.5)
+            self.from_length.weight.mul_(3)
+            self.from_ends.weight.mul_(2)
+            self.update[0].weight[:, hidden:].mul_(4)
+            last.bias[:hidden], last.bias[hidden:] = 0, 1  # the gates start open
 
     def forward(self, x: Tensor, h: Tensor, bonds: Bonds) -> tuple[Tensor, Tensor]:
         normed = self.norm(x)

@@ -33,10 +33,11 @@ class Quantity(NamedTuple):
 
 
 class FramesProblem(Problem):
-    """The loss is a weighted sum over the quantities of the error's mean length. The first quantity is logged."""
+    """The loss is a weighted sum of each quantity's error length in a frame. The first quantity is logged."""
 
     quantities: dict[str, Quantity]
     fit: Fit
+    optimizer_options = {"betas": (0.9, 0.99), "refresh": 16}
 
     def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
         assert isinstance(config.data, FilesConfig)
@@ -153,7 +154,12 @@ class FramesProblem(Problem):
         for key, quantity in self.quantities.items():
             known = labels[key].isfinite()
             difference = predicted[key].where(known, 0) - labels[key].where(known, 0)
-            lengths = (difference.square().sum(1) + (1e-6 / quantity.weight) ** 2).sqrt()
+            squares, counts = difference.square().sum(1), known.any(1).to(difference)
+            if quantity.per_atom:
+                frame = torch.arange(len(sizes)).repeat_interleave(sizes)
+                squares, counts = (v.new_zeros(len(sizes)).index_add(0, frame, v) for v in (squares, counts))
+            # Over a frame's labelled rows, their number times their root mean square; smooth at zero.
+            lengths = (counts * squares + (1e-6 / quantity.weight) ** 2).sqrt()
             rows = self.rows[key] * len(sizes)
             losses.append(quantity.weight * (lengths / sizes if quantity.grows else lengths).sum() / rows)
             errors.append(difference.detach().abs().mean(1).sum() / rows)

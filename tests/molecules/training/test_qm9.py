@@ -11,7 +11,7 @@ import torch
 import yaml
 
 from eqlayers.molecules import load
-from eqlayers.molecules.qm9 import load_qm9
+from eqlayers.molecules.data.qm9 import load_qm9
 from tests.molecules.helpers import (
     COMMAND,
     FIXTURES,
@@ -171,7 +171,7 @@ def test_a_time_limit_ends_the_run(tmp_path):
     "override, message",
     [
         ("target=u0", "unknown target 'u0'; choose from .*U0.*alpha_tensor"),
-        ("experiment=day", "choose from hour"),
+        ("experiment=day", "choose from .*hour"),
         ("model.maxrank=1", "unknown setting model.maxrank; choose from model.max_rank"),
         ("modle.max_rank=1", "choose from .*model"),
         ("+model.depth=1", "unknown setting model.depth"),

@@ -5,21 +5,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eqlayers.molecules.config import ModelConfig
-from eqlayers.molecules.graph import find_neighbours
-from eqlayers.molecules.model import CartesianMPNN
-from eqlayers.molecules.readout import invariants
-from eqlayers.molecules.references import References
-from eqlayers.molecules.soap import Soap
+from eqlayers.molecules.model.graph import find_neighbours
+from eqlayers.molecules.model.molecular import molecular_model
+from eqlayers.molecules.model.readout import invariants
+from eqlayers.molecules.model.references import References
+from eqlayers.molecules.training.soap import Soap
 from tests.reference import F64, close, elements, power, randomized
 
 READOUTS = {"sum": 0, "pool": 0, "extent": 0, "dipole": 1, "polarizability": 2}
 
 
-def model(readout="sum", max_rank=2):
-    count = {"pool": 1, "dipole": 1, "extent": 6}.get(readout, 3)
-    references = References(readout, (1, 6, 8), tuple(torch.rand(count).tolist()), 2.0)
-    network = CartesianMPNN(ModelConfig(max_rank, 8, 8, 2, 4.0, 6), references)
-    return randomized(network).double()
+@pytest.fixture(params=["cartesian", "manybody"])
+def model(request):
+    def make(readout="sum", max_rank=2):
+        count = {"pool": 1, "dipole": 1, "extent": 6}.get(readout, 3)
+        references = References(readout, (1, 6, 8), tuple(torch.rand(count).tolist()), 2.0)
+        return randomized(molecular_model(ModelConfig(max_rank, 8, 8, 2, 4.0, 6, request.param), references)).double()
+
+    return make
 
 
 def inputs(*names):
@@ -42,7 +45,7 @@ def test_neighbours_are_the_pairs_within_the_cutoff(sizes, cutoff):
 
 @pytest.mark.parametrize("max_rank", range(5))
 @pytest.mark.parametrize("readout", READOUTS)
-def test_rotation_reflection_translation_and_atom_order(readout, max_rank):
+def test_rotation_reflection_translation_and_atom_order(model, readout, max_rank):
     network, (z, pos, batch) = model(readout, max_rank), inputs("CH3CH2OH")
     pos = pos + 0.1 * torch.randn_like(pos)
     y = network(z, pos, batch)
@@ -56,18 +59,18 @@ def test_rotation_reflection_translation_and_atom_order(readout, max_rank):
 
 
 @pytest.mark.parametrize("readout", READOUTS)
-def test_molecules_in_a_batch_do_not_interact(readout):
+def test_molecules_in_a_batch_do_not_interact(model, readout):
     network, names = model(readout), ("H2O", "C", "C6H6")
     close(network(*inputs(*names)), torch.cat([network(*inputs(name)) for name in names]), 1e-9)
 
 
-def test_the_energy_is_smooth_at_the_cutoff():
+def test_the_energy_is_smooth_at_the_cutoff(model):
     network, z, batch = model(), torch.tensor([6, 8]), torch.tensor([0, 0])
     inside, outside = (network(z, torch.tensor([[0, 0, 0], [r, 0, 0]], dtype=F64), batch) for r in (3.9999, 4.0001))
     close(inside, outside, 1e-6)  # a kink would leave 1e-4
 
 
-def test_forces_and_their_derivatives():
+def test_forces_and_their_derivatives(model):
     network, (z, pos, batch) = model(), inputs("CH4", "H2O")
     pos.requires_grad_()
     assert torch.autograd.gradcheck(lambda p: network(z, p, batch), pos, fast_mode=True)
@@ -75,7 +78,7 @@ def test_forces_and_their_derivatives():
 
 
 @pytest.mark.parametrize("readout", ["polarizability", "dipole"])
-def test_gradients_are_finite_for_methane_and_for_one_atom(readout):
+def test_gradients_are_finite_for_methane_and_for_one_atom(model, readout):
     network = model(readout).float()
     values = invariants(network(*inputs("CH4", "C")))
     close(values[:, 0], values[:, -1], 1e-3)

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from eqlayers.molecules import load, predict_cli
 from tests.molecules.helpers import FIXTURES, checkpoint, train
-from tests.reference import elements
+from tests.reference import default_dtype, elements
 
 CHECKPOINT = FIXTURES / "run_v1/best.ckpt"
 WATER = "3\nwater\nO 0.0 0.0 0.12\nH 0.0 0.76 -0.48\nH 0.0 -0.76 -0.48\n"
@@ -151,7 +151,9 @@ def test_vectors_and_tensors_rotate_with_the_input(target, header, tmp_path, run
 
 def test_a_checkpoint_of_format_one_predicts_as_it_did():
     expected = float((FIXTURES / "run_v1/water.txt").read_text())
-    assert load(CHECKPOINT).predict(ATOMS) == pytest.approx(expected, abs=0.01)
+    for dtype in (torch.float32, torch.float64):
+        with default_dtype(dtype):
+            assert load(CHECKPOINT).predict(ATOMS) == pytest.approx(expected, abs=0.01)
 
 
 def test_loading_runs_no_code_from_the_file(tmp_path):
@@ -174,7 +176,7 @@ def test_loading_runs_no_code_from_the_file(tmp_path):
 def test_bad_checkpoints(tmp_path, run):
     path, data = tmp_path / "x.ckpt", CHECKPOINT.read_bytes()
     for contents, message in [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"state_dict": {}}, "Missing key"),
         ({"format": 1}, "not an"),
     ]:

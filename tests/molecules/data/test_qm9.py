@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from eqlayers.molecules import qm9
 from eqlayers.molecules.config import DataConfig, TargetConfig
-from eqlayers.molecules.data import load_splits
+from eqlayers.molecules.data import qm9
+from eqlayers.molecules.data.splits import load_splits
 from eqlayers.molecules.files import atomic_write
 
 

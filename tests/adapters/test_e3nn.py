@@ -1,0 +1,104 @@
+"""These run under e3nn 0.6, and in `make test-mace` under 0.4.4."""
+
+import logging
+from unittest import mock
+
+import pytest
+import torch
+from e3nn import o3
+from torch import nn
+
+from eqlayers import accelerate
+from eqlayers.execution import library
+from tests.adapters.checks import planned
+from tests.reference import F64, close, default_dtype, randomized
+
+A, B, OUT = "5x0e+3x1o+3x2e", "0e+1o+2e", "5x1o+3x2o+3x2e+4x0o"
+UVU = [(0, 1, 0, "uvu", True), (1, 2, 1, "uvu", True), (2, 1, 1, "uvu", True, 0.3), (1, 1, 2, "uvu", True)]
+MODULES = {
+    "linear": lambda: o3.Linear("4x0e+3x1o+0x2e+2x1o+3o", "2x0e+5x1o+3x0e+2x2e", biases=True),
+    "sparse linear": lambda: o3.Linear("2x1o+3x1o", "4x1o+1o", instructions=[(0, 0), (1, 1)]),
+    "uvu": lambda: o3.TensorProduct(A, B, OUT, UVU),
+    "uvu, weights for each sample": lambda: o3.TensorProduct(A, B, OUT, UVU, shared_weights=False),
+    "uvu, weights from outside": lambda: o3.TensorProduct(A, B, OUT, UVU, shared_weights=True, internal_weights=False),
+    "uuu and uvv": lambda: o3.TensorProduct(
+        "3x1o+2e", "3x2e", "3x1o+3x2e", [(0, 0, 0, "uuu", True), (1, 0, 1, "uvv", True)]
+    ),
+    "element-wise": lambda: o3.ElementwiseTensorProduct("3x1o+2x2e", "3x0e+2x1o"),
+    "by element": lambda: o3.FullyConnectedTensorProduct(A, "4x0e", "2x0e+6x1o+1e"),
+}
+
+
+@pytest.fixture(autouse=True)
+def _double_precision():
+    with default_dtype(F64):
+        yield
+
+
+def inputs_of(module):
+    if isinstance(module, o3.Linear):
+        return [torch.randn(2, 3, module.irreps_in.dim, requires_grad=True)]
+    inputs = [torch.randn(6, irreps.dim, requires_grad=True) for irreps in (module.irreps_in1, module.irreps_in2)]
+    if isinstance(module, o3.FullyConnectedTensorProduct):
+        inputs[1] = torch.eye(4)[[0, 3, 3, 1, 0, 3]]
+    if module.weight_numel and not module.internal_weights:
+        inputs.append(torch.randn(*[6] * (not module.shared_weights), module.weight_numel, requires_grad=True))
+    return inputs
+
+
+def derivatives(module, inputs):
+    sources, y = [x for x in (*inputs, *module.parameters()) if x.requires_grad], module(*inputs)
+    first = torch.autograd.grad(y.sin().sum(), sources, create_graph=True)
+    batched = torch.autograd.grad(y, sources, torch.stack([y.detach()] * 2), retain_graph=True, is_grads_batched=True)
+    return y, *first, *batched, *torch.autograd.grad(sum(g.square().sum() for g in first), sources)
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_replacement_is_its_original_on_the_kernel(name):
+    module = randomized(MODULES[name]())
+    fast, inputs = accelerate(module), inputs_of(module)
+    assert isinstance(fast, type(module)) and repr(fast) == repr(module)
+    assert list(fast.state_dict()) == list(module.state_dict())
+    with mock.patch.object(library, "call", wraps=library.call) as call:
+        close(derivatives(fast, inputs), derivatives(module, inputs), 1e-9)
+    assert call.called
+
+
+def test_what_is_unknown_or_disagrees_is_left_alone_and_logged(caplog):
+    class Doubled(o3.Linear):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    tampered = o3.Linear("2x1o", "2x1o")
+    tampered.instructions = [tampered.instructions[0]._replace(path_weight=3.0)]
+    full = o3.FullyConnectedTensorProduct("2x1o", "2x1o", "0e")
+    model = nn.ModuleDict({"plain": o3.Linear("1o", "1o"), "sub": Doubled("1o", "1o"), "bad": tampered, "full": full})
+    with caplog.at_level(logging.INFO, "eqlayers"):
+        fast = accelerate(model)
+    assert planned(fast) == {"plain"} and type(fast["bad"]) is o3.Linear
+    for message in ("replaced plain", "left sub (Doubled) alone", "would differ", "left full"):
+        assert message in caplog.text
+
+
+def test_loaded_constants_are_followed():
+    module = MODULES["uvu"]()
+    fast, inputs = accelerate(module), inputs_of(module)
+    state = {key: -value if "w3j" in key else value for key, value in module.state_dict().items()}
+    before = module(*inputs)
+    for target in (module, fast):
+        target.load_state_dict(state)
+    assert planned(fast) and not torch.allclose(module(*inputs), before)
+    close(fast(*inputs), module(*inputs))
+
+
+def test_off_the_cpu_the_original_runs():
+    fast = accelerate(MODULES["linear"]()).to("meta")
+    assert not planned(fast) and fast(torch.empty(5, fast.irreps_in.dim, device="meta")).shape == (5, 30)
+
+
+def test_a_model_with_nothing_to_replace(caplog):
+    model = nn.Linear(2, 2)
+    fast = accelerate(model)
+    assert fast is not model and torch.equal(fast.weight, model.weight) and "nothing to replace" in caplog.text
+    with pytest.raises(TypeError, match="got str"):
+        accelerate("model.pt")
