@@ -1,5 +1,6 @@
 """Builds the C++ kernels, once for each instruction set. Without a compiler, the package installs without them."""
 
+import copy
 import os
 import platform
 import sys
@@ -19,24 +20,24 @@ EXTRA = os.environ.get("EQLAYERS_CXXFLAGS", "").split()
 
 
 class BuildKernels(build_ext):
-    def build_extension(self, extension: Extension) -> None:
-        root = self.build_temp
-        self.build_temp = os.path.join(root, extension.name)  # the libraries share their sources
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = self.parallel or True
         self.force = True  # the flags may have changed
-        # Elsewhere, a second OpenMP runtime beside torch's would abort the process.
-        attempts = [["-fopenmp"], []] if sys.platform == "linux" else [[]]
+
+    def build_extension(self, extension: Extension) -> None:
+        builder = copy.copy(self)
+        builder.build_temp = os.path.join(self.build_temp, extension.name)  # the libraries share their sources
         flags = extension.extra_compile_args
-        try:
-            for threads in attempts:
-                extension.extra_compile_args = flags + threads + EXTRA
-                extension.extra_link_args = threads + EXTRA
-                try:
-                    return super().build_extension(extension)
-                except (CCompilerError, ExecError, PlatformError):
-                    if EXTRA or not threads:
-                        raise
-        finally:
-            self.build_temp = root
+        # Off Linux, a second OpenMP runtime beside torch's would abort the process.
+        for threads in [["-fopenmp"], []] if sys.platform == "linux" else [[]]:
+            extension.extra_compile_args = flags + threads + EXTRA
+            extension.extra_link_args = threads + EXTRA
+            try:
+                return build_ext.build_extension(builder, extension)
+            except (CCompilerError, ExecError, PlatformError):
+                if EXTRA or not threads:
+                    raise
 
 
 setup(

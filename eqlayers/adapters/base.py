@@ -3,7 +3,7 @@
 import logging
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,10 @@ class Accelerated(nn.Module):
 
     _plan: Any = None
     _planned_for: tuple[torch.device, torch.dtype] | None = None
+
+    if TYPE_CHECKING:  # the original's attributes
+
+        def __getattr__(self, name: str) -> Any: ...
 
     @classmethod
     def adopt(cls, module: nn.Module) -> None:

@@ -101,7 +101,7 @@ def connect(module: nn.Module) -> None:
         getattr(module, "conv_tp", None), TensorProduct
     )
     if is_replaced and "conv_fusion" in type(module).forward.__code__.co_consts:
-        module.conv_fusion = True
+        module.conv_fusion = True  # type: ignore[assignment]
 
 
 REPLACEMENTS: dict[type, type[Accelerated]] = {symmetric_contraction.SymmetricContraction: SymmetricContraction}

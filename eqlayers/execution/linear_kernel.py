@@ -144,5 +144,5 @@ def _sums(chain: list[_Step], dtype: Any) -> tuple[Any, ...]:
         lengths.append(np.tile(length[rows], len(target)))
         sources.append(source[:, column[entries]].ravel())
         values.append(np.tile(value[entries], len(target)))
-    target, length, source = (np.concatenate(parts).astype(np.int32) for parts in (targets, lengths, sources))
-    return len(target), target, length.cumsum(dtype=np.int32), source, np.concatenate(values).astype(dtype)
+    written, counts, read = (np.concatenate(parts).astype(np.int32) for parts in (targets, lengths, sources))
+    return len(written), written, counts.cumsum(dtype=np.int32), read, np.concatenate(values).astype(dtype)

@@ -69,7 +69,8 @@ class CoupledLayer(Layer):
         a, b, keep = structure(self.a_space), structure(self.b_space), tuple(structure(self.out_space).counts)
         a_bases, b_bases = ([couplings.spherical((term,)).basis for term in side.terms] for side in (a, b))
         self._pairs: list[tuple[int, int, int, list[int]]] = []  # terms of a and b, channels, sizes of the results
-        terms, weight_channels, parts, values, rows = [], [], [], [], 0
+        terms: list[str] = []
+        weight_channels, parts, values, rows = [], [], [], 0
         for (i, left), (j, right) in itertools.product(enumerate(a.terms), enumerate(b.terms)):
             table = couplings.separate(left, right, keep)
             if not table.results:
@@ -81,7 +82,8 @@ class CoupledLayer(Layer):
                     f"got {left} and {right}. Change the channels with EquivariantLinear first."
                 )
             sizes = [irrep.dim for irrep in table.results]
-            parts.append(table.parts + [rows, sum(map(len, a_bases[:i])), sum(map(len, b_bases[:j])), len(terms)])
+            starts = rows, sum(map(len, a_bases[:i])), sum(map(len, b_bases[:j])), len(terms)
+            parts.append(table.parts + np.array(starts, dtype=np.int64))
             values.append(table.values)
             terms += [f"{channels}x{irrep.name}" for irrep in table.results]
             weight_channels += [channels] * len(sizes)

@@ -39,7 +39,8 @@ def polynomials(terms: tuple[Term, ...], out_terms: tuple[Term, ...], degree: in
     results: list[Irrep] = []
     variances: list[float] = []
     for result, out_rows in out.rows.items():
-        found, shares, orders = [], [], []
+        found, shares = [], []
+        orders: list[int] = []
         for choice in choices:
             irreps = [copies[copy][0] for copy in choice]
             factors = tuple(irrep.weight for irrep in irreps)

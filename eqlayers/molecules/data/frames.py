@@ -75,4 +75,5 @@ def hold_out(frames: Sequence[Frame], sizes: Sequence[int], data: FilesConfig) -
             "and testing, and still train on each element. Lower data.val_size or data.test_size, or give data.val"
         )
     parts = np.split(np.array(held[::-1], dtype=int), np.cumsum(sizes)[:-1])
-    return [[frames[index] for index in sorted(part)] for part in (set(range(len(frames))) - set(held), *parts)]
+    kept = np.setdiff1d(np.arange(len(frames)), held)
+    return [[frames[index] for index in np.sort(part)] for part in (kept, *parts)]

@@ -18,7 +18,7 @@ _UNITS = "Are the lengths in nm or in fractions of the cell? They must be in Å"
 
 
 class Edges(NamedTuple):
-    index: np.ndarray  # (2, edges): sources, then targets
+    ends: np.ndarray  # (2, edges): sources, then targets
     vectors: np.ndarray  # (edges, 3): from each target to its source
 
 

@@ -99,7 +99,7 @@ def _frame(comment: str, rows: list[str], first_line: int) -> Atoms:
     if not is_stated and np.array_equal(cell, np.eye(3).ravel()):
         cell[:] = 0  # a placeholder
     atoms = Atoms(numbers=elements, positions=unit * columns.pop(pos).astype(float), cell=unit * cell.reshape(3, 3))
-    atoms.pbc = np.resize(flags if is_stated else True, 3) & atoms.cell.array.any(axis=1)
+    atoms.pbc = np.resize(np.array(flags if is_stated else True), 3) & atoms.cell.array.any(axis=1)
     atoms.arrays.update({name: values for name, values in columns.items() if name not in atoms.arrays})
     atoms.info.update(pairs)
     if free_text:

@@ -36,7 +36,7 @@ def space(*terms: str) -> Space:
 
 
 class Bonds(NamedTuple):
-    index: Tensor  # (2, edges): sources, then targets
+    ends: Tensor  # (2, edges): sources, then targets
     harmonics: Tensor  # of the direction
     radial: Tensor  # Bessel functions of the length
     envelope: Tensor  # falls smoothly to zero at the cutoff
@@ -61,13 +61,14 @@ class Round(nn.Module):
         self.filter = nn.Linear(size.edge_hidden, self.convolution.weight_numel, bias=False)
         self.receive = EquivariantLinear(received + sent, received)
         self.power = SymmetricPower(received, space(scalars, scalars, *outgoing), size.degree)
+        first = nn.Linear(hidden + 2 * channels, hidden)
         last = nn.Linear(hidden, hidden + channels * bool(outgoing))
-        self.update = nn.Sequential(nn.Linear(hidden + 2 * channels, hidden), nn.SiLU(), last)
+        self.update = nn.Sequential(first, nn.SiLU(), last)
         with torch.no_grad():  # torch's defaults would start the network nearly linear, and blind to the messages
             self.filter.weight.normal_(std=size.edge_hidden**-0.5)
             self.from_length.weight.mul_(3)
             self.from_ends.weight.mul_(2)
-            self.update[0].weight[:, hidden:].mul_(4)
+            first.weight[:, hidden:].mul_(4)
             last.bias[:hidden], last.bias[hidden:] = 0, 1  # the gates start open
 
     def forward(self, x: Tensor, h: Tensor, bonds: Bonds) -> tuple[Tensor, Tensor]:
@@ -76,9 +77,9 @@ class Round(nn.Module):
 
         # A bond's weights depend on its length and on the atoms at both ends.
         as_source, as_target = self.from_ends(normed).chunk(2, dim=1)
-        ends = as_source.index_select(0, bonds.index[0]) + as_target.index_select(0, bonds.index[1])
+        ends = as_source.index_select(0, bonds.ends[0]) + as_target.index_select(0, bonds.ends[1])
         weight = self.filter(nn.functional.silu(self.from_length(bonds.radial) + ends) * bonds.envelope)
-        summed = self.convolution(sent, bonds.harmonics, weight, bonds.index)
+        summed = self.convolution(sent, bonds.harmonics, weight, bonds.ends)
 
         mixed = self.receive(torch.cat([summed, sent], dim=1))
         # This damps only large features, which keeps the polynomials bounded far from the training data.
@@ -108,7 +109,7 @@ class Network(nn.Module):
         between = natural(size.channels, range(1, min(size.sent_rank, size.max_rank) + 1))
         stages = [[], *[between] * (size.layers - 1), self.out_terms]
         self.rounds = nn.ModuleList(
-            Round(size, *stages[n : n + 2], self.harmonics.out_space) for n in range(size.layers)
+            Round(size, stages[n], stages[n + 1], self.harmonics.out_space) for n in range(size.layers)
         )
 
     def forward(self, elements: Tensor, vectors: Tensor, edge_index: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,7 +136,8 @@ class TensorHead(nn.Module):
         super().__init__()
         self.scalars = nn.Sequential(nn.Linear(size.hidden, size.hidden), nn.SiLU())
         self.mixtures, self.products = nn.ModuleList(), nn.ModuleList()
-        wanted, made = self.twisted(out), []
+        wanted = self.twisted(out)
+        made: list[str] = []
         stages = [["1e", *(name for name in wanted if name not in ("1e", "0o"))]] if wanted else []
         left = terms
         for names in stages + [["0o"]] * ("0o" in wanted):

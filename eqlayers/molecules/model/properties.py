@@ -49,7 +49,7 @@ class Graph(NamedTuple):
         arrays = (
             np.searchsorted(elements, np.concatenate([atoms.numbers for atoms in structures])),
             np.arange(len(sizes)).repeat(sizes),
-            np.concatenate([own.index + start for own, start in zip(edges, starts, strict=True)], axis=1),
+            np.concatenate([own.ends + start for own, start in zip(edges, starts, strict=True)], axis=1),
             np.concatenate([own.vectors for own in edges]),
             sizes,
             np.array([atoms.cell.volume or np.nan if periodic_axes(atoms).any() else np.nan for atoms in structures]),
