@@ -3,6 +3,7 @@
 import doctest
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import pytest
@@ -20,9 +21,8 @@ def test_example(script, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_page(page, tmp_path, monkeypatch):
-    run = tmp_path / "runs" / "demo"
-    run.mkdir(parents=True)
-    (run / "best.ckpt").write_bytes((ROOT / "tests/fixtures/run_v1/best.ckpt").read_bytes())
+    for name, fixture in (("demo", "run_v1"), ("mine", "run_v2")):
+        shutil.copytree(ROOT / "tests/fixtures" / fixture, tmp_path / "runs" / name)
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):

@@ -14,6 +14,8 @@ from .linear_kernel import LinearKernel
 from .module import ExactModule
 from .transform import Transform
 
+_WIDE = 256  # copies from which a gradient of the weights for each component costs more than a copy of the features
+
 
 class LinearMap(ExactModule):
     """To the spherical basis, one matrix for each irrep of both spaces, and back. With kinds, a stack of them."""
@@ -48,11 +50,11 @@ class LinearMap(ExactModule):
         return self.outputs.synthesize(parts)
 
     def _mix(self, part: Tensor, weight: Tensor) -> Tensor:
-        """``(batch, 2l+1, k) -> (batch, 2l+1, k′)``, by the GEMM that needs no copy of ``part``."""
+        """``(batch, 2l+1, k) -> (batch, 2l+1, k′)``, by the GEMM that copies least."""
         batch, dim, copies = part.shape
         if self._batch_last:
             mixed = weight @ part.permute(2, 1, 0).reshape(copies, dim * batch)
             return mixed.view(len(weight), dim, batch).permute(2, 1, 0)
-        if dim == 1:
-            return (part.squeeze(1) @ weight.T).unsqueeze(1)
+        if dim == 1 or copies >= _WIDE:
+            return (part.reshape(batch * dim, copies) @ weight.T).view(batch, dim, len(weight))
         return torch.bmm(part.transpose(0, 1), weight.T.expand(dim, -1, -1)).transpose(0, 1)

@@ -17,8 +17,9 @@ from .library import Record
 
 # The components that the only stage, the first of several, and each later one couple. Zeros cost nothing here.
 _STAGE_WIDTHS = 27, 27, 9
-_MOST_FEATURES = 2**16  # past this, a tile is far larger than any cache
-_CHEAP_TILE, _FEWEST_SAMPLES = 2**19, 16  # multiplications for a sample; and the batch that a dearer layer needs
+_MOST_FEATURES = 2**15  # past this, a tile is far larger than any cache
+# A layer with more features, or more weights, needs a batch that fills a tile.
+_FEW_FEATURES, _FEW_WEIGHTS, _FULL_TILE = 2**14, 2**18, 16
 
 
 class _Step(NamedTuple):
@@ -44,6 +45,8 @@ class LinearKernel(Kernel):
         rows, columns = outputs.counts, inputs.counts
         self.weight_shapes = [(rows[irrep], columns[irrep]) for irrep in irreps]
         self.products = sum(irrep.dim * rows[irrep] * columns[irrep] for irrep in irreps)
+        weights = sum(height * width for height, width in self.weight_shapes)
+        self.is_small = max(self.in_width, self.out_width) <= _FEW_FEATURES and weights <= _FEW_WEIGHTS
         self._tables: dict[torch.dtype, tuple[Record, Record, int, Record]] = {}
 
     @classmethod
@@ -60,7 +63,7 @@ class LinearKernel(Kernel):
 
     def suits(self, x: Tensor) -> bool:
         """Whether the batch is long enough. The kernel computes a whole tile, however few samples are in it."""
-        return self.products <= _CHEAP_TILE or torch.compiler.is_compiling() or x.shape[0] >= _FEWEST_SAMPLES
+        return self.is_small or torch.compiler.is_compiling() or x.shape[0] >= _FULL_TILE
 
     def shapes(self, indices: Sequence[Tensor], operands: Sequence[Any]) -> list[tuple[int, ...]]:
         samples, kinds = len(operands[1]), (len(operands[2]),) if indices else ()

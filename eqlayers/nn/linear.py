@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from .._limits import check_memory
 from ..execution.constants import Device, is_plain
+from ..execution.invariants import Invariants
 from ..execution.linear import LinearMap
-from ..execution.transform import Transform
 from ..spaces import SpaceLike, as_spaces, check_features
 from ..spaces.irreps import linear_weights
 from ..spaces.space import structure
@@ -63,7 +63,7 @@ class EquivariantLinear(Layer):
             warn_no_invariant(self.out_space)
         warn_unreached(self.out_space, {*shapes, trivial} if invariants else shapes, str(self.in_space))
         self._map = LinearMap(self.in_space, self.out_space, self.kinds is not None, device, dtype)
-        self._invariants = Transform(self.out_space, [trivial], device, dtype) if invariants else None
+        self._invariants = Invariants(self.out_space, device, dtype) if invariants else None
         self.weights = nn.ParameterDict()
         for irrep, shape in shapes.items():
             self.weights[irrep.name] = nn.Parameter(self._like.new_empty(*sets, *shape))
@@ -102,7 +102,7 @@ class EquivariantLinear(Layer):
         flat = self._floating(x if x.ndim == 2 else x.reshape(-1, self.in_space.dim))
         y = self._map(flat, self._weights(), indices)
         if self.bias is not None and self._invariants is not None:
-            shift = self._invariants.synthesize([self.bias.view(self.kinds or 1, 1, -1)]).to(y.dtype)
+            shift = self._invariants(self.bias.view(self.kinds or 1, -1)).to(y.dtype)
             shift = shift.index_select(0, indices[0]) if indices else shift
             # In place spares a tensor of the batch's size, but a transform may have batched the bias alone.
             y = y.add_(shift) if not torch.compiler.is_compiling() and is_plain(shift) else y + shift

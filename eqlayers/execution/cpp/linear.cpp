@@ -1,6 +1,6 @@
 // The derivatives of S = Σ_n ⟨D_outᵀ g_n, W[kind n] D_inᵀ x_n⟩ by g, x and W.
 //
-// A tile of samples is transposed so that each feature is one *slot*: two vectors, with a sample in each lane.
+// A tile of samples is transposed so that each feature is one *slot*: one or two vectors, a sample in each lane.
 // Layouts, channel counts and stages are then only tables of slots, and a tile stays in the cache throughout.
 #include "matrix.h"
 
@@ -34,8 +34,6 @@ template <class T> struct LinearCall {
 
 namespace {
 
-template <class T> constexpr int slot_size = 2 * lanes<T>;
-
 struct Tile {
     const Size* sample;
     Size count, kind;
@@ -43,26 +41,24 @@ struct Tile {
     bool begins;  // whether it is the first to write there
 };
 
-template <class T> void apply(const Sums<T>& sums, T* slots) {
+template <int slot_size, class T> void apply(const Sums<T>& sums, T* slots) {
     const Sums<T> table = sums;  // a copy, which the stores cannot alias
     for (Size row = 0, entry = 0; row < table.rows; ++row) {
-        Vector<T> low = {}, high = {};
+        Vector<T> sum[slot_size / lanes<T>] = {};
         for (const Size end = table.end[row]; entry < end; ++entry) {
-            const T* from = slots + Size(table.source[entry]) * slot_size<T>;
-            low += table.value[entry] * load(from);
-            high += table.value[entry] * load(from + lanes<T>);
+            const T* from = slots + Size(table.source[entry]) * slot_size;
+            EACH (v, slot_size / lanes<T>) sum[v] += table.value[entry] * load(from + v * lanes<T>);
         }
-        T* to = slots + Size(table.target[row]) * slot_size<T>;
-        store(to, low);
-        store(to + lanes<T>, high);
+        T* to = slots + Size(table.target[row]) * slot_size;
+        EACH (v, slot_size / lanes<T>) store(to + v * lanes<T>, sum[v]);
     }
 }
 
 // Features to the spherical basis. Lanes without a sample are zero.
-template <class T> void analyze(const Side<T>& side, const Tile& tile, const T* features, T* slots) {
+template <int slot_size, class T> void analyze(const Side<T>& side, const Tile& tile, const T* features, T* slots) {
     constexpr int n = lanes<T>;
     const Size dim = side.dim;
-    for (int half = 0; half < slot_size<T>; half += n) {
+    for (int half = 0; half < slot_size; half += n) {
         const Size count = std::clamp<Size>(tile.count - half, 0, n);
         const T* row[n] = {};
         for (int r = 0; r < count; ++r) row[r] = features + tile.sample[half + r] * dim;
@@ -72,20 +68,20 @@ template <class T> void analyze(const Side<T>& side, const Tile& tile, const T* 
             EACH (r, n) square[r] = r < count ? load(row[r] + first) : Vector<T>{};
             transpose<T>(square);
             const Offset* slot = side.slot + first;
-            EACH (f, n) store(slots + Size(slot[f]) * slot_size<T> + half, square[f]);
+            EACH (f, n) store(slots + Size(slot[f]) * slot_size + half, square[f]);
         }
         for (; first < dim; ++first) {
-            T* to = slots + Size(side.slot[first]) * slot_size<T> + half;
+            T* to = slots + Size(side.slot[first]) * slot_size + half;
             for (int r = 0; r < n; ++r) to[r] = r < count ? row[r][first] : 0;
         }
     }
-    apply(side.analyze, slots);
+    apply<slot_size>(side.analyze, slots);
 }
 
-template <class T> void synthesize(const Side<T>& side, const Tile& tile, T* slots, T* features) {
+template <int slot_size, class T> void synthesize(const Side<T>& side, const Tile& tile, T* slots, T* features) {
     constexpr int n = lanes<T>;
     const Size dim = side.dim;
-    apply(side.synthesize, slots);
+    apply<slot_size>(side.synthesize, slots);
     for (int half = 0; half < tile.count; half += n) {
         const Size count = std::min<Size>(tile.count - half, n);
         T* row[n] = {};
@@ -94,14 +90,14 @@ template <class T> void synthesize(const Side<T>& side, const Tile& tile, T* slo
         for (; first + n <= dim; first += n) {
             Vector<T> square[n];
             const Offset* slot = side.slot + first;
-            EACH (f, n) square[f] = load(slots + Size(slot[f]) * slot_size<T> + half);
+            EACH (f, n) square[f] = load(slots + Size(slot[f]) * slot_size + half);
             transpose<T>(square);
             EACH (r, n) {
                 if (r < count) store(row[r] + first, square[r]);
             }
         }
         for (; first < dim; ++first) {
-            const T* from = slots + Size(side.slot[first]) * slot_size<T> + half;
+            const T* from = slots + Size(side.slot[first]) * slot_size + half;
             for (int r = 0; r < count; ++r) row[r][first] = from[r];
         }
     }
@@ -123,13 +119,14 @@ template <class T> void transpose_padded(const T* from, Size height, Size width,
     }
 }
 
-template <class T> class Linear : LinearCall<T> {
+template <int slot_size, class T> class Linear : LinearCall<T> {
     using Call = LinearCall<T>;
     using Call::block, Call::blocks, Call::by_g, Call::by_weight, Call::by_x, Call::in, Call::out;
 
     std::vector<Tile> tiles;
     std::vector<Size> sum_kind;         // of each accumulator, in rising order
     std::vector<Size> sum_start = {0};  // of each block in an accumulator, whose rows are padded
+    std::vector<const T*> turned;       // Wᵀ of each block, if it has been made
     Size shares = 1, transposed_size = 0;
 
     static Size padded(const Block& b) { return round_up(b.copies_in, lanes<T>); }
@@ -137,8 +134,8 @@ template <class T> class Linear : LinearCall<T> {
 
     void plan(const Sorted& sorted) {
         for (Size kind = 0; kind < this->kinds; ++kind) {
-            for (Size first = sorted.start[kind], end = sorted.start[kind + 1]; first < end; first += slot_size<T>)
-                tiles.push_back({&sorted.order[first], std::min<Size>(end - first, slot_size<T>), kind, 0, false});
+            for (Size first = sorted.start[kind], end = sorted.start[kind + 1]; first < end; first += slot_size)
+                tiles.push_back({&sorted.order[first], std::min<Size>(end - first, slot_size), kind, 0, false});
         }
         shares = std::clamp<Size>(tiles.size(), 1, this->threads);
         for (Size share = 0; share < shares; ++share) {
@@ -150,18 +147,24 @@ template <class T> class Linear : LinearCall<T> {
         }
         for (Size i = 0; by_weight && i < blocks; ++i) {
             sum_start.push_back(sum_start.back() + block[i].copies_out * padded(block[i]));
-            transposed_size = std::max(transposed_size, block[i].dim * slot_size<T> * padded(block[i]));
+            transposed_size = std::max(transposed_size, block[i].dim * slot_size * padded(block[i]));
         }
     }
 
+    // The room for Wᵀ, where it pays: a column of W whose stride is a large power of two thrashes the cache.
+    Size turned_size(const Block& b) const {
+        const bool pays = by_x && this->kinds == 1 && tiles.size() >= 4 && b.copies_in % 64 == 0;
+        return pays ? b.copies_in * round_up(b.copies_out, lanes<T>) : 0;
+    }
+
     void run_tile(const Tile& tile, T* x, T* g, T* y, T* transposed, T* sum) const {
-        if (by_g || by_weight) analyze(*in, tile, this->x, x);
-        if (by_x || by_weight) analyze(*out, tile, this->g, g);
+        if (by_g || by_weight) analyze<slot_size>(*in, tile, this->x, x);
+        if (by_x || by_weight) analyze<slot_size>(*out, tile, this->g, g);
         for (Size i = 0; i < blocks; ++i) {
             const Block& b = block[i];
             const T* weight = this->weight[i] + tile.kind * b.copies_out * b.copies_in;
-            const Size width = b.dim * slot_size<T>, vectors = width / lanes<T>;
-            const Size at_in = b.slot_in * slot_size<T>, at_out = b.slot_out * slot_size<T>;
+            const Size width = b.dim * slot_size, vectors = width / lanes<T>;
+            const Size at_in = b.slot_in * slot_size, at_out = b.slot_out * slot_size;
             if (by_weight) {
                 transpose_padded(x + at_in, b.copies_in, width, transposed);
                 Gemm<T>{g + at_out,           width, 1,           transposed, sum + sum_start[i], b.copies_out,
@@ -170,11 +173,22 @@ template <class T> class Linear : LinearCall<T> {
             }
             if (by_g)
                 Gemm<T>{weight, b.copies_in, 1, x + at_in, y + at_out, b.copies_out, vectors, b.copies_in, false}.run();
-            if (by_x)
-                Gemm<T>{weight, 1, b.copies_in, g + at_out, x + at_in, b.copies_in, vectors, b.copies_out, false}.run();
+            if (by_x) {
+                const Size row = turned[i] ? round_up(b.copies_out, lanes<T>) : 1, column = turned[i] ? 1 : b.copies_in;
+                Gemm<T>{turned[i] ? turned[i] : weight,
+                        row,
+                        column,
+                        g + at_out,
+                        x + at_in,
+                        b.copies_in,
+                        vectors,
+                        b.copies_out,
+                        false}
+                    .run();
+            }
         }
-        if (by_g) synthesize(*out, tile, y, by_g);
-        if (by_x) synthesize(*in, tile, x, by_x);
+        if (by_g) synthesize<slot_size>(*out, tile, y, by_g);
+        if (by_x) synthesize<slot_size>(*in, tile, x, by_x);
     }
 
     // Adds up the accumulators of each kind. A share takes some rows of each matrix.
@@ -207,11 +221,18 @@ template <class T> class Linear : LinearCall<T> {
         if (by_x) prefer_huge_pages(by_x, samples * in->dim);
 
         // Results overwrite their own operand's slots, unless g is needed after its result is made.
-        const Size in_size = in->slots * slot_size<T>, out_size = out->slots * slot_size<T>;
+        const Size in_size = in->slots * slot_size, out_size = out->slots * slot_size;
         const Size y_start = in_size + (by_g && by_x ? out_size : 0);
         const Size share_size = y_start + out_size + transposed_size;
-        const Scratch scratch((shares * share_size + sum_kind.size() * sum_start.back()) * sizeof(T));
-        T* sums = static_cast<T*>(scratch.data) + shares * share_size;
+        const Size sums_size = sum_kind.size() * sum_start.back();
+        Size size = shares * share_size + sums_size;
+        for (Size i = 0; i < blocks; ++i) size += turned_size(block[i]);
+        const Scratch scratch(size * sizeof(T));
+        T *sums = static_cast<T*>(scratch.data) + shares * share_size, *room = sums + sums_size;
+        for (Size i = 0; i < blocks; room += turned_size(block[i++])) {
+            turned.push_back(turned_size(block[i]) ? room : nullptr);
+            if (turned[i]) transpose_padded(this->weight[i], block[i].copies_out, block[i].copies_in, room);
+        }
         in_parallel(shares, [&](Size share) {
             T* own = static_cast<T*>(scratch.data) + share * share_size;
             for (Size t = first_tile(share); t < first_tile(share + 1); ++t)
@@ -222,11 +243,17 @@ template <class T> class Linear : LinearCall<T> {
     }
 };
 
+// Tiles of two vectors suit the GEMM best, if there are enough of them for all threads.
+template <class T> void linear(const LinearCall<T>& call) {
+    if (call.samples > call.kinds * call.threads * lanes<T>) Linear<2 * lanes<T>, T>(call).run();
+    else Linear<lanes<T>, T>(call).run();
+}
+
 }  // namespace
 
 EXPORT int linear_float32(const LinearCall<float>* call) {
-    return status_of([&] { Linear<float>(*call).run(); });
+    return status_of([&] { linear(*call); });
 }
 EXPORT int linear_float64(const LinearCall<double>* call) {
-    return status_of([&] { Linear<double>(*call).run(); });
+    return status_of([&] { linear(*call); });
 }
