@@ -21,7 +21,8 @@ from .timing import check_same, medians, print_table, training_step
 
 def fresh(function: Callable[..., Any], *args: Any) -> Any:
     """Run in a new process, where every cache is cold and the peak memory is this call's."""
-    context = multiprocessing.get_context("spawn")  # in a forked process, the kernels use one thread
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch"])  # not eqlayers, whose kernels use one thread after a fork
     with context.Pool(1) as pool:
         return pool.apply(function, args)
 

@@ -54,6 +54,12 @@ template <int slot_size, class T> void apply(const Sums<T>& sums, T* slots) {
     }
 }
 
+// So many rows at once are more than the processor follows by itself.
+template <class T> INLINE void prefetch_rows(T* const* row, Size count, Size first, Size dim) {
+    const Size ahead = first + 256 / sizeof(T);
+    for (Size r = 0; r < count && ahead < dim; ++r) __builtin_prefetch(row[r] + ahead);
+}
+
 // Features to the spherical basis. Lanes without a sample are zero.
 template <int slot_size, class T> void analyze(const Side<T>& side, const Tile& tile, const T* features, T* slots) {
     constexpr int n = lanes<T>;
@@ -66,6 +72,7 @@ template <int slot_size, class T> void analyze(const Side<T>& side, const Tile& 
         for (; first + n <= dim; first += n) {
             Vector<T> square[n];
             EACH (r, n) square[r] = r < count ? load(row[r] + first) : Vector<T>{};
+            prefetch_rows(row, count, first, dim);
             transpose<T>(square);
             const Offset* slot = side.slot + first;
             EACH (f, n) store(slots + Size(slot[f]) * slot_size + half, square[f]);
@@ -88,6 +95,7 @@ template <int slot_size, class T> void synthesize(const Side<T>& side, const Til
         for (int r = 0; r < count; ++r) row[r] = features + tile.sample[half + r] * dim;
         Size first = 0;
         for (; first + n <= dim; first += n) {
+            prefetch_rows(row, count, first, dim);
             Vector<T> square[n];
             const Offset* slot = side.slot + first;
             EACH (f, n) square[f] = load(slots + Size(slot[f]) * slot_size + half);
