@@ -15,7 +15,7 @@ demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
 test-slow: $(VENV)/.dev
 	$(INSTALL) onnxruntime onnxscript
@@ -73,10 +73,15 @@ $(VENV)/.dev: $(VENV)/.torch pyproject.toml setup.py $(CPP)
 	touch $@
 
 # MACE pins an e3nn of its own, so constraints.txt does not apply.
-$(VENV)-mace/.ready: constraints.txt pyproject.toml setup.py $(CPP)
+MACE := $(shell grep '^mace-torch==' constraints.txt)
+$(VENV)-mace/.mace: constraints.txt
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet $(TORCH)
-	$(@D)/bin/pip install --quiet $$(grep '^mace-torch==' constraints.txt) $(TEST_TOOLS) --editable .
+	$(@D)/bin/pip install --quiet $(MACE) $(TEST_TOOLS)
+	touch $@
+
+$(VENV)-mace/.ready: $(VENV)-mace/.mace pyproject.toml setup.py $(CPP)
+	$(@D)/bin/pip install --quiet $(MACE) --editable .
 	touch $@
 
 $(VENV)-oldest/.ready: pyproject.toml setup.py $(CPP)

@@ -77,12 +77,13 @@ def test_assigning_weights_beside_a_layer_that_has_none(saved, default):
 
 def test_fake_tensors_leave_the_caches_clean():
     script = """
+import torch
 from torch._subclasses import FakeTensorMode
 from eqlayers.testing import assert_equivariant
 from tests.nn.layers import MAKERS, ends, sample
 with FakeTensorMode():
     for make in MAKERS.values():
-        layer = make().double()
+        layer = make(dtype=torch.float64)
         assert layer(sample(layer, 3)).shape == (3, ends(layer)[1].dim)
 for make in MAKERS.values():
     layer = make()

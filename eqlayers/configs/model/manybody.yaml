@@ -1,4 +1,3 @@
-name: manybody
 max_rank: 2      # of the messages, from 0 to 4; a tensor label raises it as far as it needs
 sent_rank: 1     # of the tensors that pass from round to round
 degree: 2        # of the polynomials of the summed messages
@@ -8,3 +7,4 @@ edge_hidden: 32  # the width of the radial filter
 layers: 3
 cutoff: 3.5      # Å
 radial: 16       # Bessel functions
+name: manybody

@@ -74,6 +74,10 @@ class PropertyModel(nn.Module):
 
     def _learned(self, graph: Graph, vectors: Tensor) -> Tensor:
         """Each atom's share of the label, its reference included."""
+        like = self.network.embedding.weight
+        vectors = vectors.to(like.dtype).to(
+            like.device
+        )  # in two steps: not every device has float64, even for gradients
         elements = nn.functional.one_hot(graph.element, len(self.fit.elements)).to(vectors)
         learned = self.head(*self.network(elements, vectors, graph.edge_index.to(vectors.device))).cpu().double()
         return learned.new_tensor(self.fit.references)[graph.element] + self.fit.scale * learned
@@ -84,7 +88,7 @@ class TensorModel(PropertyModel):
         super().__init__(config, fit, Space(fit.space))
 
     def forward(self, graph: Graph) -> dict[str, Tensor]:
-        values = self._learned(graph, graph.vectors.to(self.network.embedding.weight))
+        values = self._learned(graph, graph.vectors)
         if not self.fit.per_atom:
             values = graph.total(values) / (1 if self.fit.extensive else graph.sizes.unsqueeze(1))
         return {"tensor": values}
@@ -100,7 +104,7 @@ class Potential(PropertyModel):
         is_trained = torch.is_grad_enabled()
         with torch.enable_grad():
             vectors = graph.vectors.detach().requires_grad_()
-            energies = self._learned(graph, vectors.to(self.network.embedding.weight))
+            energies = self._learned(graph, vectors)
             if any(energy is not None for energy in self.fit.isolated):
                 energies = self._with_isolated_atoms(graph, vectors, energies)
             (pull,) = torch.autograd.grad(energies.sum(), vectors, create_graph=is_trained)

@@ -34,15 +34,23 @@ class Progress:
     best_loss: float | None = None  # format 1 lacks it; its loss was the MAE
 
 
-class _Batches(Dataset[tuple[list[int], Any]]):
+@dataclass
+class _Batch:
+    """No tuple, whose tensors DistributedDataParallel would move to the model's device."""
+
+    items: list[int]
+    data: Any
+
+
+class _Batches(Dataset[_Batch]):
     def __init__(self, problem: Problem, split: Split, batches: list[list[int]]) -> None:
         self.problem, self.split, self.batches = problem, split, batches
 
     def __len__(self) -> int:
         return len(self.batches)
 
-    def __getitem__(self, index: int) -> tuple[list[int], Any]:
-        return self.batches[index], self.problem.batch(self.split, self.batches[index])
+    def __getitem__(self, index: int) -> _Batch:
+        return _Batch(self.batches[index], self.problem.batch(self.split, self.batches[index]))
 
 
 def _unchanged(batch: Any) -> Any:
@@ -131,10 +139,10 @@ class Task(lightning.LightningModule):
         minutes = self.config.trainer.max_minutes
         return max(self.progress.step / self.total_steps, self.progress.seconds / (60 * minutes) if minutes else 0)
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        loss, error = self.problem.loss(self.model, batch[1])
+    def training_step(self, batch: _Batch, batch_idx: int) -> Tensor:
+        loss, error = self.problem.loss(self.model, batch.data)
         self._error = float(self.trainer.strategy.reduce(error.detach().float().to(self.device)))
-        self.log("train_mae", self._error, prog_bar=True, logger=False, batch_size=len(batch[0]))
+        self.log("train_mae", self._error, prog_bar=True, logger=False, batch_size=len(batch.items))
         return loss.float()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -150,7 +158,7 @@ class Task(lightning.LightningModule):
         for group in optimizer.param_groups:
             group["lr"] = settings.lr * max(0, min(1, (done + 1 / self.total_steps) / _WARMUP, (1 - done) / _DECAY))
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: _Batch, batch_idx: int) -> None:
         self.progress.step += 1
         self.progress.errors.append(self._error)
         self.progress.seconds = time.monotonic() - self._clock
@@ -158,8 +166,8 @@ class Task(lightning.LightningModule):
             self.progress.seconds = self.trainer.strategy.broadcast(self.progress.seconds)
         self.trainer.should_stop = self._done() >= 1
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._evaluated.update(zip(batch[0], self.problem.predict(self.model, batch[1]), strict=True))
+    def validation_step(self, batch: _Batch, batch_idx: int) -> None:
+        self._evaluated.update(zip(batch.items, self.problem.predict(self.model, batch.data), strict=True))
 
     test_step = validation_step
 

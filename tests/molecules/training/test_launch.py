@@ -68,7 +68,11 @@ def alone(tmp_path_factory):
 
 @pytest.mark.parametrize(
     "launch, settings",
-    [(two_nodes, ["trainer.devices=1", "trainer.num_nodes=2"]), (torchrun, []), (one_slurm_task, [])],
+    [
+        (two_nodes, ["trainer.devices=1", "trainer.num_nodes=2"]),
+        pytest.param(torchrun, [], marks=pytest.mark.slow),
+        (one_slurm_task, []),
+    ],
 )
 def test_two_processes_match_one_and_resume(launch, settings, alone, tmp_path):
     run, stopped = tmp_path / "run", tmp_path / "stopped"
