@@ -44,5 +44,7 @@ class Constant:
         return self.copies[key]
 
     def _copy(self, device: torch.device, dtype: torch.dtype) -> Tensor:
-        # As a parameter, which no module owns, its shape is fixed for the compiler.
-        return torch.nn.Parameter(torch.tensor(self.exact, device=device, dtype=dtype), requires_grad=False)
+        copy = torch.tensor(self.exact, device=device, dtype=dtype)
+        # What torch._dynamo.mark_static does, without its slow import. It only spares a recompilation.
+        copy._dynamo_static_indices = set(range(copy.ndim))  # type: ignore[attr-defined]
+        return copy

@@ -62,8 +62,9 @@ class PolynomialMap(ExactModule):
         if kind:
             terms = terms.index_select(0, kind[0])
         for factor, rows in zip(factors, in_rows, strict=True):
-            x = self.inputs.stack(factor[:, :-1])
+            x, one = factor.split([factor.shape[1] - 1, 1], dim=1)
+            x = self.inputs.stack(x)
             x = multiply(self._constant("basis_in", x), x)
-            one = factor[:, -1:, None].expand(-1, -1, x.shape[2])
+            one = one.unsqueeze(2).expand(-1, -1, x.shape[2])
             terms = terms * torch.cat([x, one.to(x.dtype)], dim=1).index_select(1, rows)
         return self.outputs.unstack(multiply(self._constant("basis_out", terms).index_select(0, out_rows).T, terms))

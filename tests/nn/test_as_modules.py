@@ -170,8 +170,11 @@ def test_compile_with_inductor(layer):
     assert_compiles(layer, "inductor", (40, 57, 300))
 
 
-def test_export(layer):
-    program = torch.export.export(layer, (sample(layer, 4),), dynamic_shapes=[{0: torch.export.Dim("batch", min=2)}])
+@pytest.mark.parametrize("strict", [False, True])
+def test_export(layer, strict):
+    program = torch.export.export(
+        layer, (sample(layer, 4),), dynamic_shapes=[{0: torch.export.Dim("batch", min=2)}], strict=strict
+    )
     x = sample(layer, 9)
     close(program.module()(x), layer(x))
     assert "eqlayers" not in str(program.graph)
