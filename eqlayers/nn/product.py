@@ -81,5 +81,5 @@ class TensorProduct(CoupledLayer):
             batch = torch.broadcast_shapes(*(x.shape[:-1] for x in inputs))
         inputs = [self._floating(x).expand(*batch, -1).reshape(-1, x.shape[-1]) for x in inputs]
         if self.weight is not None:
-            inputs.append(self.weight.t().reshape(1, self.weight_numel))
+            inputs.append((self.weight if self.separate else self.weight.T).reshape(1, self.weight_numel))
         return evaluate(self._kernel, self._product, inputs).view(*batch, self.out_space.dim)
