@@ -24,3 +24,4 @@ model:
 trainer:
   max_epochs: 100
   lr: 0.007
+  refresh: 16

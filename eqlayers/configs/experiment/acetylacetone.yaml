@@ -7,6 +7,12 @@ defaults:
 data:
   train: train_300K.xyz
   test: test_MD_300K.xyz
+  batch_size: 10
+model:
+  layers: 3
+  sent_rank: 2
+  radial: 6
+  cutoff: 4.0
 trainer:
-  max_epochs: 10000
-  max_minutes: 5
+  max_epochs: 100000
+  max_minutes: 29

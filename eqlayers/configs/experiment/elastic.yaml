@@ -12,6 +12,12 @@ data:
 target:
   key: elastic
   unit: GPa
+model:
+  channels: 16
+  hidden: 32
+  radial: 3
+  cutoff: 4.5
 trainer:
-  max_epochs: 10000
-  max_minutes: 3
+  max_epochs: 100000
+  max_minutes: 1.5
+  weight_decay: 0.3

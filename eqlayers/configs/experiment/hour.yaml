@@ -9,3 +9,5 @@ trainer:
   max_minutes: 55
   lr: 0.0025
   weight_decay: 0.01
+  momentum: 0.95
+  refresh: 40

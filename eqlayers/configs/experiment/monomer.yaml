@@ -13,6 +13,11 @@ data:
 target:
   key: gamma
   unit: a.u.
+model:
+  channels: 16
+  sent_rank: 2
+  radial: 3
 trainer:
-  max_epochs: 10000
-  max_minutes: 2
+  max_epochs: 100000
+  max_minutes: 4.5
+  lr: 0.004

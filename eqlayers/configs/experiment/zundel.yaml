@@ -12,6 +12,10 @@ data:
 target:
   key: beta
   unit: a.u.
+model:
+  radial: 4
+  sent_rank: 2
 trainer:
-  max_epochs: 10000
-  max_minutes: 2
+  max_epochs: 100000
+  max_minutes: 1
+  lr: 0.01

@@ -3,6 +3,8 @@ max_steps: null    # ends the run sooner; the schedule shrinks with it
 max_minutes: null  # the same by the clock, which makes the result depend on the machine
 lr: 0.003
 weight_decay: 0.0
+momentum: 0.9
+refresh: 10  # steps between renewals of SOAP's eigenbases
 gradient_clip: 1.0
 checkpoint_every: 500  # steps; there is also a checkpoint after each epoch
 progress_bar: true

@@ -10,11 +10,12 @@ from ase.data import atomic_numbers, chemical_symbols
 
 from ..errors import UserError
 from .comment import parse_comment, quote
-from .stated import OTHER_UNITS, length_unit
+from .stated import MISSING_HYDROGENS, OTHER_UNITS, length_unit
 from .text import number, numbers
 
 COUNT = re.compile(r"\s*([0-9]{1,12})\s*")
 _PROPERTIES = re.compile(r"[^:]+:[SRIL]:[1-9]\d{0,5}(:[^:]+:[SRIL]:[1-9]\d{0,5})*", re.IGNORECASE)
+_SPECIAL = "properties", "lattice", "pbc"
 _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 
 
@@ -77,8 +78,8 @@ def _is_qm9_trailer(lines: list[str]) -> bool:
 
 def _frame(comment: str, rows: list[str], first_line: int) -> Atoms:
     pairs, free_text = parse_comment(comment)
-    special = {key.lower(): key for key in pairs if key.lower() in ("properties", "lattice", "pbc")}
-    properties, lattice, pbc = (pairs.pop(special.get(key, ""), "") for key in ("properties", "lattice", "pbc"))
+    special = {key.lower(): key for key in pairs if key.lower() in _SPECIAL}
+    properties, lattice, pbc = (pairs.pop(special.get(key, ""), "") for key in _SPECIAL)
     columns = _columns(properties, [row.split() for row in rows], first_line)
     names = {name.lower(): name for name in columns}
     species, pos = (next((names[name] for name in spellings if name in names), None) for spellings in _ESSENTIAL)
@@ -156,7 +157,9 @@ def format_xyz(atoms: Atoms, info: Mapping[str, Any], arrays: Mapping[str, np.nd
     kinds = {"f": "R", "i": "I", "u": "I", "b": "L"}
     layout = ":".join(f"{name}:{kinds.get(t.dtype.kind, 'S')}:{t.shape[1]}" for name, t in tables.items())
     pairs: dict[str, Any] = {"Lattice": atoms.cell.array} if atoms.cell.array.any() else {}
-    pairs |= {str(key): value for key, value in atoms.info.items() if not str(key).startswith("_")}
+    for key, value in atoms.info.items():
+        if key not in (MISSING_HYDROGENS, OTHER_UNITS):  # an SDF field may have any name, but must not become the cell
+            pairs[f"original_{key}" if str(key).lower() in _SPECIAL else str(key)] = value
     if OTHER_UNITS in atoms.info:  # the positions have been converted, and a stated unit would convert them again
         pairs = {key: value for key, value in pairs.items() if length_unit({key: str(value)}, "") == 1}
         pairs["units"] = "angstrom"

@@ -37,7 +37,6 @@ class FramesProblem(Problem):
 
     quantities: dict[str, Quantity]
     fit: Fit
-    optimizer_options = {"betas": (0.9, 0.99), "refresh": 16}
 
     def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
         assert isinstance(config.data, FilesConfig)

@@ -1,7 +1,7 @@
 """What a run learns: its data, its model, its loss and its reports."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,7 +16,6 @@ class Problem(ABC):
     sizes: dict[Split, int]  # a problem may have no test split
     reported: Sequence[Split] = ("test",)
     lines: Sequence[str] = ()  # what was found in the data, to print
-    optimizer_options: Mapping[str, Any] = {}
     batch_size: int
     evaluation_batch_size: int
     error_name: str  # of the error in the log, with its unit

@@ -96,12 +96,8 @@ class Task(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         settings = self.config.trainer
-        optimizer = Soap(
-            self.model.parameters(),
-            lr=settings.lr,
-            weight_decay=settings.weight_decay,
-            **self.problem.optimizer_options,
-        )
+        betas = settings.momentum, 0.99
+        optimizer = Soap(self.model.parameters(), settings.lr, betas, settings.weight_decay, settings.refresh)
         if self._optimizer_state is not None:
             optimizer.load_state_dict(self._optimizer_state)
         return optimizer

@@ -14,6 +14,7 @@ from eqlayers.molecules import load
 from eqlayers.molecules.data.comment import parse_comment, quote
 from eqlayers.molecules.data.geometry import find_edges
 from eqlayers.molecules.data.structures import read_structures
+from eqlayers.molecules.data.xyz import format_xyz, read_xyz
 from tests.molecules.helpers import FIXTURES
 
 WATER = Atoms("OH2", [[0, 0, 0.119], [0, 0.763, -0.477], [0, -0.763, -0.477]])
@@ -199,3 +200,9 @@ def test_edges_are_ase_s_in_any_cell(seed, pbc):
 @given(st.text(st.characters(exclude_characters="\r") | st.sampled_from("\"'\\=n \n[{")))
 def test_quoted_text_stays_text(text):
     assert parse_comment(f"a=1 note={quote(text)} pbc=F") == ({"a": "1", "note": text, "pbc": "F"}, "")
+
+
+def test_a_field_named_like_the_cell_is_written_as_text():
+    atoms = Atoms(WATER, info={"Lattice": "4 0 0 0 4 0 0 0 4", "title": 'two\nlines "pbc=T"'})
+    (record,) = read_xyz(format_xyz(atoms, {}, {}))
+    assert not record.cell.any() and list(record.info.values()) == list(atoms.info.values())
