@@ -180,7 +180,7 @@ def compiled_mace() -> Iterator[Row]:
 def compiled_nequip() -> Iterator[Row]:
     batch = models.nequip_batch(SILICON, [models.silicon((3, 3, 1))] * 2)  # it compiles for batches only
     theirs, ours = models.make_nequip(SILICON, compile_mode="compile"), accelerate(models.make_nequip(SILICON))
-    steps = [lambda m=m: models.energy_and_forces(m, batch, training=m is theirs) for m in (theirs, ours)]
+    steps = [lambda m=m: models.energy_and_forces(m, batch) for m in (theirs, ours)]
     yield [*beside("Compiled NequIP, beside accelerated NequIP", *steps), ""]
 
 
