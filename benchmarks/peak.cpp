@@ -8,7 +8,7 @@ EXPORT double multiply_and_add(Size threads, Size rounds, float factor, float* r
         for (int i = 0; i < chains; ++i) sums[i] = total + float(i);
         const Vector<float> factors = total + factor;
         for (Size round = 0; round < rounds; ++round) {
-            EACH(i, chains) sums[i] = sums[i] * factors + factors;
+            EACH (i, chains) sums[i] = sums[i] * factors + factors;
         }
         for (int i = 0; i < chains; ++i) total += sums[i];
         store(results + thread * lanes<float>, total);
