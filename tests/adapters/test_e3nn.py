@@ -64,6 +64,15 @@ def test_a_replacement_is_its_original_on_the_kernel(name):
     assert call.called
 
 
+@pytest.mark.parametrize("name", ["linear", "uvu, weights for each sample"])
+def test_a_replacement_compiles_to_one_graph(name):
+    module = randomized(MODULES[name]())
+    fast, inputs = torch.compile(accelerate(module), fullgraph=True, backend="aot_eager"), inputs_of(module)
+    with mock.patch.object(library, "call", wraps=library.call) as call:
+        close(*((y, *torch.autograd.grad(y.sin().sum(), inputs)) for y in (fast(*inputs), module(*inputs))), 1e-9)
+    assert call.called
+
+
 def test_what_is_unknown_or_disagrees_is_left_alone_and_logged(caplog):
     class Doubled(o3.Linear):
         def forward(self, x):

@@ -46,6 +46,11 @@ def _words(value: str) -> list[str]:
     return re.findall(r"[^\W_]+(?:\.[^\W_]+)*", value.lower())
 
 
+def require_hydrogens(atoms: Atoms) -> None:
+    if MISSING_HYDROGENS in atoms.info:
+        raise UserError(f"the file leaves its hydrogens out: {atoms.info[MISSING_HYDROGENS]}. Add them")
+
+
 def other_label_units(atoms: Atoms) -> str | None:
     """A statement by which energies and forces are not in eV and Å."""
     for key, value in atoms.info.items():

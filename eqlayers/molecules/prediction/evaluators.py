@@ -16,7 +16,7 @@ from eqlayers import Space
 
 from ..config import ModelConfig, PotentialConfig, TargetConfig, TensorConfig
 from ..data.geometry import Edges, find_edges, periodic_axes
-from ..data.stated import MISSING_HYDROGENS, state
+from ..data.stated import require_hydrogens, state
 from ..errors import UserError
 from ..model.molecular import molecular_model
 from ..model.properties import Fit, Graph, Potential, TensorModel
@@ -54,8 +54,7 @@ class Evaluator(ABC):
         if unseen := sorted(set(atoms.numbers) - set(self.elements)):
             names, known = (", ".join(chemical_symbols[z] for z in group) for group in (unseen, self.elements))
             raise UserError(f"the model never saw the element {names}; it knows {known}")
-        if MISSING_HYDROGENS in atoms.info:
-            raise UserError(f"the file leaves its hydrogens out: {atoms.info[MISSING_HYDROGENS]}. Add them")
+        require_hydrogens(atoms)
         seen = {"charge": self.charges, "spin multiplicity": self.multiplicities}
         for (what, values), value in zip(seen.items(), state(atoms, self.label_keys), strict=True):
             if value is not None and value not in values:

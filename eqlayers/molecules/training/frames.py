@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..config import Config, FilesConfig
 from ..data.frames import Frame, fingerprints, hold_out, naming, read_frames
-from ..data.stated import MISSING_HYDROGENS, state
+from ..data.stated import require_hydrogens, state
 from ..data.xyz import format_xyz
 from ..errors import UserError
 from ..files import write_text
@@ -131,8 +131,7 @@ class FramesProblem(Problem):
     def _labelled(self, frames: list[Frame]) -> list[Frame]:
         for frame in frames:
             with naming(frame.path, frame.number):
-                if MISSING_HYDROGENS in frame.atoms.info:
-                    raise UserError(f"the file leaves its hydrogens out: {frame.atoms.info[MISSING_HYDROGENS]}")
+                require_hydrogens(frame.atoms)
                 self.labels[frame.path, frame.number] = self.read_labels(frame)
         samples = self.check_file(frames)
         kept = [frame for frame in samples if any(np.isfinite(v).any() for v in self.labels_of(frame).values())]
