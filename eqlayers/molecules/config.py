@@ -167,13 +167,14 @@ class TrainerConfig:
     devices: int
     num_nodes: int
     momentum: float = 0.95
+    beta2: float = 0.99
     refresh: int = 40
 
     def __post_init__(self) -> None:
         _within(self, "trainer.", max_epochs=_COUNT, max_steps=_COUNT, checkpoint_every=_COUNT)
         _within(self, "trainer.", devices=_COUNT, num_nodes=_COUNT, max_minutes=(0.001, math.inf))
         _within(self, "trainer.", lr=(0, math.inf), weight_decay=(0, math.inf), gradient_clip=(1e-9, math.inf))
-        _within(self, "trainer.", momentum=(0, 0.9999), refresh=_COUNT)
+        _within(self, "trainer.", momentum=(0, 0.9999), beta2=(0.5, 0.9999), refresh=_COUNT)
         _among("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
 
 

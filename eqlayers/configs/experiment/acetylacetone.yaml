@@ -8,7 +8,10 @@ data:
   train: train_300K.xyz
   test: test_MD_300K.xyz
   batch_size: 10
+target:
+  energy_weight: 1.0
 model:
+  edge_hidden: 32
   layers: 3
   sent_rank: 2
   radial: 6
@@ -16,3 +19,5 @@ model:
 trainer:
   max_epochs: 100000
   max_minutes: 29
+  beta2: 0.95
+  refresh: 4

@@ -7,17 +7,21 @@ defaults:
 data:
   train: monomer_gamma.xyz
   shuffle: false  # the published split: the last 200 frames are the test
-  val_size: 32
+  val_size: 8
   test_size: 200
-  batch_size: 32
+  batch_size: 64
 target:
   key: gamma
   unit: a.u.
 model:
+  layers: 3
   channels: 16
+  hidden: 32
   sent_rank: 2
   radial: 3
 trainer:
   max_epochs: 100000
-  max_minutes: 4.5
-  lr: 0.004
+  max_minutes: 4.7
+  lr: 0.005
+  beta2: 0.95
+  refresh: 4

@@ -4,6 +4,7 @@ max_minutes: null  # the same by the clock, which makes the result depend on the
 lr: 0.003
 weight_decay: 0.0
 momentum: 0.9
+beta2: 0.99
 refresh: 10  # steps between renewals of SOAP's eigenbases
 gradient_clip: 1.0
 checkpoint_every: 500  # steps; there is also a checkpoint after each epoch

@@ -96,7 +96,7 @@ class Task(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         settings = self.config.trainer
-        betas = settings.momentum, 0.99
+        betas = settings.momentum, settings.beta2
         optimizer = Soap(self.model.parameters(), settings.lr, betas, settings.weight_decay, settings.refresh)
         if self._optimizer_state is not None:
             optimizer.load_state_dict(self._optimizer_state)
