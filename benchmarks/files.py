@@ -119,7 +119,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="*", choices=FOLDERS, default=list(FOLDERS))
     parser.add_argument("--set", nargs="+", default=[], help="settings, as for eqlayers-train")
     parser.add_argument("--mace", type=Path, help="the path of mace_run_train, to run it too")
-    parser.add_argument("--mace-epochs", type=int, default=20)
+    parser.add_argument("--mace-epochs", type=int, default=21)
     parser.add_argument("--mace-size", default="--hidden_irreps=32x0e --max_ell=2 --correlation=3")
     args = parser.parse_args()
     header = ["Data", "Minutes", "Steps", "Quantity", "MAE", "RMSE", "RMSE over spread", "Baseline MAE"]

@@ -44,6 +44,7 @@ class ModelConfig:
     sent_rank: int = 1
     degree: int = 2
     edge_hidden: int = 32
+    smooth: bool = False
 
     def __post_init__(self) -> None:
         _within(self, "model.", max_rank=(0, 4), channels=(1, 4096), hidden=(1, 8192), layers=(1, 64))
@@ -146,6 +147,7 @@ class TensorConfig:
     parity: str | None
     per_atom: bool | None
     extensive: bool | None
+    squared: bool = False
 
     def __post_init__(self) -> None:
         _within(self, "target.", rank=(0, 4))

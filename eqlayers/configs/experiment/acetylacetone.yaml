@@ -11,11 +11,11 @@ data:
 target:
   energy_weight: 1.0
 model:
+  max_rank: 3
+  degree: 3
   edge_hidden: 32
-  layers: 3
-  sent_rank: 2
-  radial: 6
-  cutoff: 4.0
+  radial: 4
+  smooth: true
 trainer:
   max_epochs: 100000
   max_minutes: 29

@@ -13,15 +13,16 @@ data:
 target:
   key: gamma
   unit: a.u.
+  squared: true
 model:
-  layers: 3
   channels: 16
   hidden: 32
   sent_rank: 2
   radial: 3
+  smooth: true
 trainer:
   max_epochs: 100000
   max_minutes: 4.7
   lr: 0.005
   beta2: 0.95
-  refresh: 4
+  refresh: 8

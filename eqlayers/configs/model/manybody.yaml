@@ -6,5 +6,6 @@ hidden: 64       # scalar features, and the width of the MLPs
 edge_hidden: 32  # the width of the radial filter
 layers: 3
 cutoff: 3.5      # Å
-radial: 16       # Bessel functions
+radial: 16       # functions of a bond's length
+smooth: false    # true varies them slowly, for a few hundred frames of a molecule; 3 or 4 then do
 name: manybody

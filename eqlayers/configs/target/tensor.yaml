@@ -7,3 +7,4 @@ symmetry: null   # a formula such as ijk=ikj, or none
 parity: null     # even or odd; by default the rank's. A pseudovector is even
 per_atom: null
 extensive: null  # whether the label grows with the system: a sum over atoms, or their mean
+squared: false   # true trains on the error's square, not its length: rare, hard frames count more

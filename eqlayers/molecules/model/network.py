@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from eqlayers import Convolution, EquivariantLinear, Space, SphericalHarmonics, SymmetricPower, TensorProduct
 
+_SHORTEST = 0.7  # Å, about the bond of H₂
+
 
 class Size(NamedTuple):
     max_rank: int  # of the messages
@@ -23,7 +25,8 @@ class Size(NamedTuple):
     edge_hidden: int  # the width of the radial filter
     layers: int
     cutoff: float  # Å
-    radial: int  # Bessel functions
+    radial: int  # functions of a bond's length
+    smooth: bool = False  # a slowly varying filter and a gentler start, which generalize from few frames
 
 
 def natural(channels: int, ranks: Iterable[int]) -> list[str]:
@@ -38,8 +41,20 @@ def space(*terms: str) -> Space:
 class Bonds(NamedTuple):
     ends: Tensor  # (2, edges): sources, then targets
     harmonics: Tensor  # of the direction
-    radial: Tensor  # Bessel functions of the length
+    radial: Tensor  # functions of the length
     envelope: Tensor  # falls smoothly to zero at the cutoff
+
+
+def radial_functions(length: Tensor, size: Size) -> tuple[Tensor, Tensor]:
+    """``(edges, 1)`` to the basis ``(edges, size.radial)`` and the envelope ``(edges, 1)``."""
+    order, share = torch.arange(1, size.radial + 1).to(length), length / size.cutoff
+    # Its value and its first two derivatives vanish at the cutoff, so forces are smooth there.
+    envelope = (1 - share**4) ** 3
+    if not size.smooth:
+        return (math.pi * share * order).sin() * (2 / length), envelope  # Bessel functions
+    # Waves in the length's logarithm resolve stiff, short bonds. Far atoms count less, and so do fast waves.
+    angle = share.log() * (math.pi / math.log(_SHORTEST / size.cutoff))
+    return (angle * order).cos() * (math.sqrt(2) / order), envelope * (2 / length) ** 2
 
 
 class Round(nn.Module):
@@ -67,8 +82,8 @@ class Round(nn.Module):
         with torch.no_grad():  # torch's defaults would start the network nearly linear, and blind to the messages
             self.filter.weight.normal_(std=size.edge_hidden**-0.5)
             self.from_length.weight.mul_(3)
-            self.from_ends.weight.mul_(2)
-            first.weight[:, hidden:].mul_(4)
+            self.from_ends.weight.mul_(0.6 if size.smooth else 2)
+            first.weight[:, hidden:].mul_(1 if size.smooth else 4)
             last.bias[:hidden], last.bias[hidden:] = 0, 1  # the gates start open
 
     def forward(self, x: Tensor, h: Tensor, bonds: Bonds) -> tuple[Tensor, Tensor]:
@@ -114,11 +129,8 @@ class Network(nn.Module):
 
     def forward(self, elements: Tensor, vectors: Tensor, edge_index: Tensor) -> tuple[Tensor, Tensor]:
         length = vectors.square().sum(1, keepdim=True).sqrt()
-        angle = length * (math.pi / self.size.cutoff)
-        radial = (angle * torch.arange(1, self.size.radial + 1).to(angle)).sin() * (2 / length)
-        # Its value and its first two derivatives vanish at the cutoff, so forces are smooth there.
-        envelope = (1 - (length / self.size.cutoff) ** 4) ** 3 / math.sqrt(self.neighbours)
-        bonds = Bonds(edge_index, self.harmonics(vectors / length), radial, envelope)
+        radial, envelope = radial_functions(length, self.size)
+        bonds = Bonds(edge_index, self.harmonics(vectors / length), radial, envelope / math.sqrt(self.neighbours))
         x = elements @ self.embedding.weight
         h = x[:, :0]
         for one_round in self.rounds:

@@ -30,6 +30,7 @@ class Quantity(NamedTuple):
     per_atom: bool
     weight: float  # in the loss, for an error of one unit
     grows: bool = False  # whether an error counts divided by the number of atoms
+    squared: bool = False  # whether the loss takes the squares of the errors, and not their lengths
 
 
 class FramesProblem(Problem):
@@ -156,10 +157,12 @@ class FramesProblem(Problem):
             if quantity.per_atom:
                 frame = torch.arange(len(sizes)).repeat_interleave(sizes)
                 squares, counts = (v.new_zeros(len(sizes)).index_add(0, frame, v) for v in (squares, counts))
-            # Over a frame's labelled rows, their number times their root mean square; smooth at zero.
-            lengths = (counts * squares + (1e-6 / quantity.weight) ** 2).sqrt()
+            if quantity.squared:
+                terms = quantity.weight * squares
+            else:  # over a frame's labelled rows, their number times their root mean square; smooth at zero
+                terms = (counts * squares + (1e-6 / quantity.weight) ** 2).sqrt() / (sizes if quantity.grows else 1)
             rows = self.rows[key] * len(sizes)
-            losses.append(quantity.weight * (lengths / sizes if quantity.grows else lengths).sum() / rows)
+            losses.append(quantity.weight * terms.sum() / rows)
             errors.append(difference.detach().abs().mean(1).sum() / rows)
         return torch.stack(losses).sum(), errors[0]
 

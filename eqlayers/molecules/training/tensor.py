@@ -124,7 +124,8 @@ class TensorProblem(FramesProblem):
 
     def make_quantities(self) -> dict[str, Quantity]:
         weight = 1 / (self.spread * 3 ** (self.rank / 2))
-        return {"tensor": Quantity(self.target.key, self.target.unit, self.per_atom, weight)}
+        quantity = Quantity(self.target.key, self.target.unit, self.per_atom, weight, squared=self.target.squared)
+        return {"tensor": quantity}
 
     def baseline(self, split: Split, key: str) -> np.ndarray:
         return self._shares(split) @ np.array(self.fit.references)

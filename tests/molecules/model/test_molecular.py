@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from eqlayers.molecules.config import ModelConfig
 from eqlayers.molecules.model.graph import find_neighbours
 from eqlayers.molecules.model.molecular import molecular_model
+from eqlayers.molecules.model.network import radial_functions
 from eqlayers.molecules.model.readout import invariants
 from eqlayers.molecules.model.references import References
 from eqlayers.molecules.training.soap import Soap
@@ -17,10 +18,11 @@ READOUTS = {"sum": 0, "pool": 0, "extent": 0, "dipole": 1, "polarizability": 2}
 
 @pytest.fixture(params=["cartesian", "manybody"])
 def model(request):
-    def make(readout="sum", max_rank=2):
+    def make(readout="sum", max_rank=2, smooth=False):
         count = {"pool": 1, "dipole": 1, "extent": 6}.get(readout, 3)
         references = References(readout, (1, 6, 8), tuple(torch.rand(count).tolist()), 2.0)
-        return randomized(molecular_model(ModelConfig(max_rank, 8, 8, 2, 4.0, 6, request.param), references)).double()
+        config = ModelConfig(max_rank, 8, 8, 2, 4.0, 6, request.param, smooth=smooth)
+        return randomized(molecular_model(config, references)).double()
 
     return make
 
@@ -64,10 +66,19 @@ def test_molecules_in_a_batch_do_not_interact(model, readout):
     close(network(*inputs(*names)), torch.cat([network(*inputs(name)) for name in names]), 1e-9)
 
 
-def test_the_energy_is_smooth_at_the_cutoff(model):
-    network, z, batch = model(), torch.tensor([6, 8]), torch.tensor([0, 0])
+@pytest.mark.parametrize("smooth", [False, True])
+def test_the_energy_is_smooth_at_the_cutoff(model, smooth):
+    network, z, batch = model(smooth=smooth), torch.tensor([6, 8]), torch.tensor([0, 0])
     inside, outside = (network(z, torch.tensor([[0, 0, 0], [r, 0, 0]], dtype=F64), batch) for r in (3.9999, 4.0001))
     close(inside, outside, 1e-6)  # a kink would leave 1e-4
+
+
+def test_the_smooth_basis_has_the_values_that_checkpoints_rely_on():
+    """From 2.8 Å to 0.7 Å is half a period of the first wave, and 1.4 Å is halfway in the logarithm."""
+    size = ModelConfig(1, 8, 8, 2, 2.8, 3, "manybody", smooth=True).size
+    basis, envelope = radial_functions(torch.tensor([[2.8], [1.4], [0.7]], dtype=F64), size)
+    close(basis, 2**0.5 * torch.tensor([[1, 1 / 2, 1 / 3], [0, -1 / 2, 0], [-1, 1 / 2, -1 / 3]], dtype=F64))
+    close(envelope[:, 0], torch.tensor([0, (15 / 16) ** 3 / 0.49, (255 / 256) ** 3 / 0.1225], dtype=F64))
 
 
 def test_forces_and_their_derivatives(model):

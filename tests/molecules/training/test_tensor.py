@@ -1,4 +1,5 @@
 import ase.build
+import ase.io
 import numpy as np
 import pytest
 import torch
@@ -96,6 +97,22 @@ def test_settings_override_what_is_inferred(tmp_path):
     predictor, (atoms,) = load(run / "best.ckpt"), clusters(1)
     pair = atoms + Atoms(atoms.numbers, atoms.positions + 20)
     np.testing.assert_allclose(predictor.predict(pair), predictor.predict(atoms), atol=1e-6)
+
+
+def test_the_loss_is_the_mean_length_of_the_errors_or_their_mean_square(tmp_path):
+    frames, losses = clusters(8), []
+    for atoms in frames:
+        atoms.info["v"] = moments(atoms, 1)[0]
+    settings = "target=tensor", "target.key=v", "data.val_size=4", "model.smooth=true", "trainer.lr=0"
+    for squared in ("false", "true"):
+        (tmp_path / squared).mkdir()
+        run = train_on(frames, tmp_path / squared, *settings, f"target.squared={squared}", "trainer.beta2=0.8")
+        last = checkpoint(run / "last.ckpt")
+        losses.append(last["progress"]["best_loss"])
+    found = ase.io.read(run / "val_predictions.xyz", ":")
+    lengths = np.array([np.linalg.norm(atoms.info["predicted_v"] - atoms.info["v"]) for atoms in found])
+    assert losses[1] / losses[0] ** 2 == pytest.approx(np.mean(lengths**2) / lengths.mean() ** 2, rel=1e-4)
+    assert last["optimizer"]["param_groups"][0]["betas"][1] == 0.8
 
 
 @pytest.mark.parametrize("periodic, grows", [(True, True), (True, False), (False, True), (False, False)])
