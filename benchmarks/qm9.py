@@ -1,6 +1,6 @@
 """Our model beside torch-geometric's SchNet on U0, each for the same wall time.
 
-Both go through the same trainer: the same split, references, loss, optimizer and schedule.
+All go through the same trainer: the same split, references, loss, optimizer and schedule.
 """
 
 import argparse
@@ -21,8 +21,9 @@ from eqlayers.molecules.training.run import train
 
 from .timing import print_table
 
-# The best on the validation split of eight settings, with 32 to 128 channels and 3 to 6 layers.
-SCHNET = ["model.channels=32", "model.layers=6", "model.radial=25", "model.cutoff=4.0", "trainer.lr=0.006"]
+# The narrow one validated best of eight settings in one-minute runs, with 32 to 128 channels and 3 to 6 layers.
+SCHNET = ["model.layers=6", "model.radial=25", "model.cutoff=4.0"]
+SIZES = {"SchNet-32": ["model.channels=32", "trainer.lr=0.006"], "SchNet-64": ["model.channels=64"]}
 
 
 class SchNetModel(nn.Module):
@@ -51,14 +52,15 @@ class SchNetProblem(QM9Problem):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=5.0)
-    parser.add_argument("--only", nargs="+", choices=["eqlayers", "SchNet"], default=["eqlayers", "SchNet"])
-    parser.add_argument("overrides", nargs="*", help="settings for both, as for eqlayers-train")
+    parser.add_argument("--only", nargs="+", choices=["eqlayers", "SchNet", *SIZES], default=["eqlayers", "SchNet"])
+    parser.add_argument("overrides", nargs="*", help="settings for all, as for eqlayers-train")
     args = parser.parse_args()
     shared = [f"trainer.max_minutes={args.minutes}", "trainer.max_epochs=1000", "trainer.progress_bar=false"]
-    contenders = {"eqlayers": (QM9Problem, []), "SchNet": (SchNetProblem, SCHNET)}
+    contenders = {"eqlayers": (QM9Problem, [])} | {name: (SchNetProblem, SCHNET + own) for name, own in SIZES.items()}
     results = {}
-    for name in args.only:
-        problem, own = contenders[name]
+    for name, (problem, own) in contenders.items():
+        if not name.startswith(tuple(args.only)):
+            continue
         with hydra.initialize_config_module("eqlayers.configs", version_base="1.3"):
             settings = OmegaConf.to_container(hydra.compose("config", [*shared, *own, *args.overrides]))
         del settings["run_dir"], settings["resume"]
@@ -69,8 +71,10 @@ def main() -> None:
         ["Model", "Seconds", "Steps", "Validation MAE (meV)", "Test MAE (meV)"],
         ([name, *(r[key] for key in ("train_seconds", "steps", "val_mae", "test_mae"))] for name, r in results.items()),
     )
-    if len(results) == 2:
-        print(f"ratio of test errors: {results['eqlayers']['test_mae'] / results['SchNet']['test_mae']:.3f}")
+    rivals = [name for name in results if name in SIZES]
+    if rivals and "eqlayers" in results:
+        best = min(rivals, key=lambda name: results[name]["test_mae"])
+        print(f"our test error over {best}'s: {results['eqlayers']['test_mae'] / results[best]['test_mae']:.3f}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - model: cartesian
+  - model: skeleton
   - target: U0
   - trainer: default
   - data: qm9

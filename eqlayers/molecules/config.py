@@ -40,8 +40,8 @@ class ModelConfig:
     cutoff: float
     radial: int
     name: str = "cartesian"
-    # The Cartesian model ignores these.
-    sent_rank: int = 1
+    sent_rank: int = 1  # not for the Cartesian model
+    # For the many-body model alone.
     degree: int = 2
     edge_hidden: int = 32
     smooth: bool = False
@@ -51,7 +51,7 @@ class ModelConfig:
         _within(
             self, "model.", cutoff=(1, 100), radial=(2, 1024), sent_rank=(0, 4), degree=(1, 4), edge_hidden=(1, 1024)
         )
-        _among("model.name", self.name, ("cartesian", "manybody"))
+        _among("model.name", self.name, ("skeleton", "manybody", "cartesian"))
 
     @property
     def size(self) -> Size:
@@ -168,15 +168,20 @@ class TrainerConfig:
     accelerator: str
     devices: int
     num_nodes: int
+    # These defaults are what a checkpoint without the key was trained with. A new run's are in configs/.
     momentum: float = 0.95
     beta2: float = 0.99
     refresh: int = 40
+    nesterov: bool = False
+    cooldown: float = 0.8
+    huber: float = 0.0
 
     def __post_init__(self) -> None:
         _within(self, "trainer.", max_epochs=_COUNT, max_steps=_COUNT, checkpoint_every=_COUNT)
         _within(self, "trainer.", devices=_COUNT, num_nodes=_COUNT, max_minutes=(0.001, math.inf))
         _within(self, "trainer.", lr=(0, math.inf), weight_decay=(0, math.inf), gradient_clip=(1e-9, math.inf))
         _within(self, "trainer.", momentum=(0, 0.9999), beta2=(0.5, 0.9999), refresh=_COUNT)
+        _within(self, "trainer.", cooldown=(0.01, 1), huber=(0, 100))
         _among("trainer.accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
 
 
@@ -192,8 +197,10 @@ class Config:
         _within(self, "", seed=_SEED)
         if isinstance(self.data, FilesConfig) == isinstance(self.target, TargetConfig):
             raise UserError("target=potential and target=tensor go with data=files, and QM9's targets with data=qm9")
-        if isinstance(self.data, FilesConfig) and self.model.name == "cartesian":
-            raise UserError("model=cartesian is for QM9; with data=files, use model=manybody")
+        if isinstance(self.data, FilesConfig) and self.model.name != "manybody":
+            raise UserError(f"model={self.model.name} is for QM9; with data=files, use model=manybody")
+        if isinstance(self.data, FilesConfig) and self.trainer.huber:
+            raise UserError("trainer.huber is for QM9; with data=files, leave it at 0")
         if self.data.batch_size % self.processes:
             raise UserError(
                 f"data.batch_size ({self.data.batch_size}) must be a multiple of the {self.processes} processes"

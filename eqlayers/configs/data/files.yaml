@@ -24,4 +24,7 @@ model:
 trainer:
   max_epochs: 100
   lr: 0.007
+  cooldown: 0.8
+  huber: 0.0
+  nesterov: false
   refresh: 16

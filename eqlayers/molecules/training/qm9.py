@@ -1,4 +1,4 @@
-"""A target of QM9, learned on the mean absolute error."""
+"""A target of QM9, scored by the mean absolute error."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
@@ -18,6 +18,14 @@ from . import reports
 from .problem import Problem, Split
 
 
+def _mean_over_processes(value: Tensor, device: torch.device) -> float:
+    if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        return float(value)
+    total = value.float().to(device, copy=True)
+    torch.distributed.all_reduce(total)
+    return float(total) / torch.distributed.get_world_size()
+
+
 class QM9Problem(Problem):
     evaluation_batch_size = 64
     # A model takes z, pos and batch, and gives float64 predictions on the CPU.
@@ -26,6 +34,7 @@ class QM9Problem(Problem):
     def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
         assert isinstance(config.data, DataConfig) and isinstance(config.target, TargetConfig)
         self.model_config, self.target, self.batch_size = config.model, config.target, config.data.batch_size
+        self.huber = config.trainer.huber
         self.splits = load_splits(config.data, config.target)
         self.sizes = {"train": len(self.splits.train), "val": len(self.splits.val), "test": len(self.splits.test)}
         known = self.splits.train
@@ -43,8 +52,13 @@ class QM9Problem(Problem):
         return getattr(self.splits, split).take(items)
 
     def loss(self, model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
-        error = (invariants(model(batch.z, batch.pos, batch.batch)) - batch.y).abs().mean()
-        return error / self.references.scale, error
+        errors = (invariants(model(batch.z, batch.pos, batch.batch)) - batch.y).abs()
+        error = loss = errors.mean()
+        if self.huber:
+            # Squares for ordinary errors teach more than signs do, and outliers still count only by their size.
+            width = self.huber * _mean_over_processes(error.detach(), next(model.parameters()).device)
+            loss = errors.hypot(errors.new_tensor(max(width, 1e-30))).mean()
+        return loss / self.references.scale, error
 
     def predict(self, model: nn.Module, batch: Batch) -> list[Any]:
         return list(invariants(model(batch.z, batch.pos, batch.batch)).numpy())

@@ -15,7 +15,10 @@ _COVARIANCE_EVERY = 2  # steps; the covariances change slowly
 
 
 class Soap(torch.optim.Optimizer):
-    """The eigenbases are renewed every ``refresh`` steps. Parameters that are not matrices get plain Adam."""
+    """The eigenbases are renewed every ``refresh`` steps. Parameters that are not matrices get plain Adam.
+
+    With ``nesterov``, a step uses the mean that the next step would have, if the gradient stayed as it is.
+    """
 
     def __init__(
         self,
@@ -24,7 +27,9 @@ class Soap(torch.optim.Optimizer):
         betas: tuple[float, float] = (0.95, 0.99),
         weight_decay: float = 0.0,
         refresh: int = 40,
+        nesterov: bool = False,
     ) -> None:
+        self.nesterov = nesterov
         by_shape = defaultdict(list)
         for parameter in params:
             by_shape[parameter.shape if parameter.ndim == 2 else None].append(parameter)
@@ -54,7 +59,8 @@ class Soap(torch.optim.Optimizer):
         rotated = state["left"].mT @ grad @ state["right"] if is_matrix else grad
         state["mean"].lerp_(rotated, 1 - beta1)
         state["square"].mul_(beta2).addcmul_(rotated, rotated, value=1 - beta2)
-        update = state["mean"] / state["square"].sqrt().add_(1e-10)
+        mean = state["mean"].lerp(rotated, 1 - beta1) if self.nesterov else state["mean"]
+        update = mean / state["square"].sqrt().add_(1e-10)
         if is_matrix:
             update = state["left"] @ update @ state["right"].mT
             if step % _COVARIANCE_EVERY == 0:

@@ -17,7 +17,7 @@ from ..errors import UserError
 from .problem import Problem, Split
 from .soap import Soap
 
-_WARMUP, _DECAY = 0.03, 0.8  # shares of the run over which the learning rate rises, and falls to zero
+_WARMUP = 0.03  # the share of the run over which the learning rate rises
 
 
 @dataclass
@@ -97,7 +97,9 @@ class Task(lightning.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         settings = self.config.trainer
         betas = settings.momentum, settings.beta2
-        optimizer = Soap(self.model.parameters(), settings.lr, betas, settings.weight_decay, settings.refresh)
+        optimizer = Soap(
+            self.model.parameters(), settings.lr, betas, settings.weight_decay, settings.refresh, settings.nesterov
+        )
         if self._optimizer_state is not None:
             optimizer.load_state_dict(self._optimizer_state)
         return optimizer
@@ -151,8 +153,9 @@ class Task(lightning.LightningModule):
             self._write_log(None)
             self.save(self)
         done = self._done()
+        rising, falling = (done + 1 / self.total_steps) / _WARMUP, (1 - done) / settings.cooldown
         for group in optimizer.param_groups:
-            group["lr"] = settings.lr * max(0, min(1, (done + 1 / self.total_steps) / _WARMUP, (1 - done) / _DECAY))
+            group["lr"] = settings.lr * max(0, min(1, rising, falling))
 
     def on_train_batch_end(self, outputs: Any, batch: _Batch, batch_idx: int) -> None:
         self.progress.step += 1

@@ -16,7 +16,7 @@ from tests.reference import F64, close, elements, power, randomized
 READOUTS = {"sum": 0, "pool": 0, "extent": 0, "dipole": 1, "polarizability": 2}
 
 
-@pytest.fixture(params=["cartesian", "manybody"])
+@pytest.fixture(params=["skeleton", "manybody", "cartesian"])
 def model(request):
     def make(readout="sum", max_rank=2, smooth=False):
         count = {"pool": 1, "dipole": 1, "extent": 6}.get(readout, 3)

@@ -1,0 +1,8 @@
+max_rank: 2   # of the tensor features, from 0 to 4
+sent_rank: 1  # of the tensors that pass from atom to atom
+channels: 48  # of each rank
+hidden: 64    # scalar features, and the width of the MLPs
+layers: 3
+cutoff: 4.0   # Å; the first round, which also sees the hydrogens, reaches 0.8 of it
+radial: 16    # functions of a bond's length
+name: skeleton
