@@ -27,4 +27,3 @@ trainer:
   cooldown: 0.8
   huber: 0.0
   nesterov: false
-  refresh: 16

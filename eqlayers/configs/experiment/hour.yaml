@@ -3,11 +3,12 @@
 model:
   channels: 64
   hidden: 96
+  layers: 4
   cutoff: 4.5
 trainer:
   max_epochs: 1000
-  max_minutes: 55
+  max_minutes: 57
   lr: 0.0025
-  weight_decay: 0.01
-  momentum: 0.95
+  weight_decay: 0.003
+  huber: 1.0
   refresh: 40

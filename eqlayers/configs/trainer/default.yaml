@@ -8,7 +8,7 @@ weight_decay: 0.0
 momentum: 0.9
 nesterov: true
 beta2: 0.99
-refresh: 10  # steps between renewals of SOAP's eigenbases
+refresh: 16  # steps between renewals of SOAP's eigenbases
 gradient_clip: 1.0
 checkpoint_every: 500  # steps; there is also a checkpoint after each epoch
 progress_bar: true

@@ -66,7 +66,11 @@ def test_molecules_in_a_batch_do_not_interact(model, readout):
     close(network(*inputs(*names)), torch.cat([network(*inputs(name)) for name in names]), 1e-9)
 
 
-@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize(
+    "model, smooth",
+    [("skeleton", False), ("manybody", False), ("manybody", True), ("cartesian", False)],
+    indirect=["model"],
+)
 def test_the_energy_is_smooth_at_the_cutoff(model, smooth):
     network, z, batch = model(smooth=smooth), torch.tensor([6, 8]), torch.tensor([0, 0])
     inside, outside = (network(z, torch.tensor([[0, 0, 0], [r, 0, 0]], dtype=F64), batch) for r in (3.9999, 4.0001))
@@ -111,6 +115,19 @@ def test_soap_is_adam_on_vectors():
         ours.grad = theirs.grad = torch.randn(5, dtype=F64)
         for optimizer in optimizers:
             optimizer.step()
+    close(ours, theirs, 1e-7)
+
+
+def test_nesterov_momentum_is_that_of_sgd():
+    """With gradients of ±1, Adam divides by one, so only its correction for the mean's start remains."""
+    ours, theirs = (torch.nn.Parameter(torch.zeros(5, dtype=F64)) for _ in range(2))
+    soap = Soap([ours], lr=1.0, betas=(0.9, 0.99), nesterov=True)
+    sgd = torch.optim.SGD([theirs], momentum=0.9, nesterov=True)
+    for step in range(1, 20):
+        ours.grad = theirs.grad = torch.randn(5, dtype=F64).sign()
+        sgd.param_groups[0]["lr"] = 0.1 / (1 - 0.9**step)
+        soap.step()
+        sgd.step()
     close(ours, theirs, 1e-7)
 
 

@@ -197,6 +197,12 @@ def test_incomplete_settings(settings, message):
         command(*settings)
 
 
+@pytest.mark.parametrize("setting", ["model.name=skeleton", "model.name=cartesian", "trainer.huber=1"])
+def test_what_serves_qm9_alone_is_refused(setting, tmp_path):
+    with pytest.raises(SystemExit, match="is for QM9"):
+        train_on(None, tmp_path, setting)
+
+
 def test_a_run_of_format_two_predicts_as_it_did_and_resumes(tmp_path, monkeypatch):
     folder = shutil.copytree(FIXTURES / "run_v2", tmp_path / "run")
     for atoms in ase.io.read(folder / "val_predictions.xyz", ":"):

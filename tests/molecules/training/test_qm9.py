@@ -11,7 +11,9 @@ import torch
 import yaml
 
 from eqlayers.molecules import load
+from eqlayers.molecules.config import Config, parse
 from eqlayers.molecules.data.qm9 import load_qm9
+from eqlayers.molecules.training.qm9 import QM9Problem
 from tests.molecules.helpers import (
     COMMAND,
     FIXTURES,
@@ -55,12 +57,12 @@ def assert_same_run(one, other):
 
 def test_what_a_run_leaves(finished_run):
     result = metrics(finished_run)
-    assert (result["target"], result["unit"], result["steps"]) == ("U0", "meV", 60)
+    assert (result["target"], result["unit"], result["steps"]) == ("U0", "meV", 90)
     assert (
         yaml.safe_load((finished_run / "config.yaml").read_text()) == checkpoint(finished_run / "best.ckpt")["config"]
     )
     validated = [float(row["val_mae"]) for row in table(finished_run / "log.csv") if row["val_mae"]]
-    assert len(validated) == 2 and min(validated) == result["val_mae"]
+    assert len(validated) == 3 and min(validated) == result["val_mae"]
     for picture in ("learning_curve.png", "parity.png"):
         assert (finished_run / picture).read_bytes().startswith(b"\x89PNG")
 
@@ -96,6 +98,23 @@ def test_each_target_trains_and_its_checkpoint_reproduces_the_test(name, tmp_pat
     error = metrics(tmp_path)["test_mae"]
     assert np.abs(values.reshape(expected.shape) - expected).max() < 1e-4 * error
     assert np.abs(labels - expected).mean() == pytest.approx(error)
+
+
+@pytest.mark.parametrize("huber, expected", [(0, (9 + 15) / 2), (1, (15 + 369**0.5) / 2)])
+def test_the_loss_rounds_off_at_a_multiple_of_the_mean_error(huber, expected, finished_run):
+    settings = checkpoint(finished_run / "best.ckpt")["config"]
+    settings["trainer"]["huber"] = huber
+    problem = QM9Problem(parse(Config, settings), None)
+    batch, model = problem.batch("train", [0, 1]), torch.nn.Linear(1, 1)
+    model.forward = lambda *_: batch.y + torch.tensor([[9.0], [-15.0]])
+    loss, error = problem.loss(model, batch)
+    assert (float(loss) * problem.references.scale, float(error)) == pytest.approx((expected, 12))
+
+
+def test_settings_that_format_one_lacks_train_as_it_did():
+    config = parse(Config, checkpoint(FIXTURES / "run_v1/last.ckpt")["config"])
+    trainer = config.trainer
+    assert (config.model.name, trainer.huber, trainer.nesterov, trainer.cooldown) == ("cartesian", 0, False, 0.8)
 
 
 def test_the_seed_decides_the_result(finished_run, tmp_path):
@@ -176,6 +195,7 @@ def test_a_time_limit_ends_the_run(tmp_path):
         ("modle.max_rank=1", "choose from .*model"),
         ("+model.depth=1", "unknown setting model.depth"),
         ("model.max_rank=5", "from 0 to 4"),
+        ("trainer.cooldown=0", "from 0.01 to 1"),
         ("trainer.lr=fast", "must be of type float"),
         ("trainer.devices=3", "multiple of the 3 processes"),
         ("epochs", "key=value"),
