@@ -12,6 +12,7 @@ import torch
 from omegaconf import OmegaConf
 from torch import Tensor, nn
 from torch_geometric.nn import SchNet
+from torch_geometric.nn.models.schnet import GaussianSmearing
 
 from eqlayers.molecules.config import Config, ModelConfig, parse
 from eqlayers.molecules.model.graph import find_neighbours
@@ -26,6 +27,13 @@ SCHNET = ["model.layers=6", "model.radial=25", "model.cutoff=4.0"]
 SIZES = {"SchNet-32": ["model.channels=32", "trainer.lr=0.006"], "SchNet-64": ["model.channels=64"]}
 
 
+class NormalGaussians(GaussianSmearing):
+    """Their far tails would be subnormal numbers, which make SchNet over twice as slow on Intel processors."""
+
+    def forward(self, dist: Tensor) -> Tensor:
+        return (self.coeff * (dist.unsqueeze(1) - self.offset).square()).clamp_min(-23).exp()
+
+
 class SchNetModel(nn.Module):
     """SchNet with ``channels`` features and filters, ``layers`` interactions and ``radial`` Gaussians."""
 
@@ -34,6 +42,7 @@ class SchNetModel(nn.Module):
         self.references, self.cutoff = references, config.cutoff
         sizes = config.channels, config.channels, config.layers, config.radial
         self.network = SchNet(*sizes, config.cutoff, interaction_graph=self.edges)
+        self.network.distance_expansion = NormalGaussians(0.0, config.cutoff, config.radial)
 
     def edges(self, pos: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
         neighbours = find_neighbours(pos, batch, self.cutoff)  # SchNet's own search needs pyg-lib

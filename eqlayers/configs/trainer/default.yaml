@@ -1,4 +1,4 @@
-max_epochs: 3
+max_epochs: 2
 max_steps: null    # ends the run sooner; the schedule shrinks with it
 max_minutes: null  # the same by the clock, which makes the result depend on the machine
 lr: 0.0045

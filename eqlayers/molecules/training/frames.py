@@ -34,7 +34,7 @@ class Quantity(NamedTuple):
 
 
 class FramesProblem(Problem):
-    """The loss is a weighted sum of each quantity's error length in a frame. The first quantity is logged."""
+    """The loss is a weighted sum of each quantity's error length in a frame, or its square. The first is logged."""
 
     quantities: dict[str, Quantity]
     fit: Fit

@@ -57,12 +57,12 @@ def assert_same_run(one, other):
 
 def test_what_a_run_leaves(finished_run):
     result = metrics(finished_run)
-    assert (result["target"], result["unit"], result["steps"]) == ("U0", "meV", 90)
+    assert (result["target"], result["unit"], result["steps"]) == ("U0", "meV", 60)
     assert (
         yaml.safe_load((finished_run / "config.yaml").read_text()) == checkpoint(finished_run / "best.ckpt")["config"]
     )
     validated = [float(row["val_mae"]) for row in table(finished_run / "log.csv") if row["val_mae"]]
-    assert len(validated) == 3 and min(validated) == result["val_mae"]
+    assert len(validated) == 2 and min(validated) == result["val_mae"]
     for picture in ("learning_curve.png", "parity.png"):
         assert (finished_run / picture).read_bytes().startswith(b"\x89PNG")
 
