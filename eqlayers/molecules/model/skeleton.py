@@ -120,11 +120,12 @@ class SkeletonNetwork(nn.Module):
         self.head = nn.Sequential(nn.Linear(hidden, hidden), nn.SiLU())
         self.out = EquivariantLinear(space(x, *terms[1:]) if gives_tensors else space(x), out, bias=True)
         self.gives_tensors = gives_tensors
-        with torch.no_grad():
+        with torch.no_grad():  # so that a molecule's sum starts small
             for weight in self.out.weights.values():
                 weight.mul_(0.35)
 
     def bonds(self, ends: Tensor, vectors: Tensor, cutoff: float) -> Bonds:
+        """Of the edges that are shorter than ``cutoff``."""
         length = torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
         close = (length[:, 0] < cutoff).nonzero()[:, 0]
         ends, vectors, length = ends[:, close], vectors[close], length[close]
@@ -135,7 +136,11 @@ class SkeletonNetwork(nn.Module):
         return Bonds(ends, self.harmonics(vectors / length), (angle * order).cos() * (order + 1).rsqrt() * envelope)
 
     def forward(self, elements: Tensor, is_centre: Tensor, pos: Tensor, edge_index: Tensor) -> Tensor:
-        """One-hot ``(atoms, elements)``, bools ``(atoms,)``, ``(atoms, 3)``, and all edges within the cutoff."""
+        """One-hot ``(atoms, elements)``, bools ``(atoms,)`` and ``(atoms, 3)`` to ``(centres, out.dim)``.
+
+        ``edge_index`` holds every pair within the cutoff, in both directions. A batch is one graph, with no edge
+        between its molecules.
+        """
         centres, number = is_centre.nonzero()[:, 0], is_centre.cumsum(0) - 1
         ends = edge_index[:, is_centre[edge_index[1]]]
         vectors = pos.index_select(0, ends[0]) - pos.index_select(0, ends[1])
