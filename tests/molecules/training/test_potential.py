@@ -23,10 +23,11 @@ ALONE = {"Cu": -9996.5, "Ag": -9997.25}
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    frames = alloys(48)
+    # With fewer frames or a higher rate, the test frames lie outside the data, and rounding moves their error.
+    frames = alloys(160)
     del frames[0].info["stress"], frames[1].info["REF_energy"], frames[2].arrays["REF_forces"]
     frames += [Atoms(symbol, info={"REF_energy": energy}) for symbol, energy in ALONE.items()]
-    settings = "trainer.max_steps=150", "trainer.lr=0.02", "data.test_size=6", "data.batch_size=8"
+    settings = "trainer.max_steps=150", "trainer.lr=0.004", "data.val_size=12", "data.test_size=6"
     return train_on(frames, tmp_path_factory.mktemp("potential"), *settings)
 
 
