@@ -4,12 +4,13 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 TORCH := $(shell grep '^torch==' constraints.txt)
 OLDEST_TORCH := torch==2.6.0
-CPP := $(wildcard eqlayers/execution/cpp/*)
+CPP := $(wildcard eqlayers/execution/kernels/cpp/*)
 # The tests that need torch, e3nn and SciPy alone.
 LAYER_TESTS := tests/nn tests/execution tests/decomposition tests/spaces tests/groups
-TEST_TOOLS := hypothesis pytest pytest-xdist scipy
+TEST_TOOLS := hypothesis pytest pytest-xdist scipy 'setuptools>=77'
 
-.PHONY: demo test test-slow test-mace test-oldest test-sanitize lint bench bench-models bench-qm9 bench-files
+.PHONY: demo test test-slow test-mace test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
+.PHONY: lint bench bench-models bench-qm9 bench-files
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
@@ -27,21 +28,44 @@ test-mace: $(VENV)-mace/.ready
 test-oldest: $(VENV)-oldest/.ready
 	$(VENV)-oldest/bin/pytest -q -n 2 $(LAYER_TESTS) $(ARGS)
 
-# On a copy of the package, so that the usual libraries stay as they are.
+# These two build in a copy of the package, so that the usual libraries stay as they are.
+copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py setup.py pyproject.toml README.md $(1) && \
+	rm -f $(1)/eqlayers/execution/kernels/*.so
+build_in = $(call copy_to,$(1)) && cd $(1) && export PYTHONPATH=. && $(2) $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
+KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal tests/execution/test_kernels.py $(ARGS)
+SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
+
 test-sanitize: $(VENV)/.dev
-	rm -rf build/sanitize && mkdir -p build/sanitize
-	cp -r eqlayers tests conftest.py setup.py pyproject.toml README.md build/sanitize
-	cd build/sanitize && export PYTHONPATH=. && \
-	EQLAYERS_CXXFLAGS="-O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all" \
-		$(abspath $(BIN))/python setup.py --quiet build_ext --inplace && \
+	$(call build_in,build/sanitize,EQLAYERS_CXXFLAGS="$(SANITIZERS)") && \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
-		$(abspath $(BIN))/python -m pytest -q -n 2 --capture=sys tests/execution/test_kernels.py $(ARGS)
+		$(KERNEL_TESTS) --capture=sys tests/execution/test_programs.py
+
+# On Debian: apt-get install clang g++-aarch64-linux-gnu qemu-user g++-mingw-w64-x86-64
+test-portable: test-clang test-aarch64 test-windows
+
+# The second flag makes Clang refuse what it refuses for macOS 10.9.
+test-clang: $(VENV)/.dev
+	$(call build_in,build/clang,CXX=clang++ EQLAYERS_CXXFLAGS="-Werror -Xclang -faligned-alloc-unavailable") && \
+	$(KERNEL_TESTS) tests/execution/test_machines.py
+
+test-aarch64: $(VENV)/.dev
+	$(call build_in,build/aarch64,CXX=aarch64-linux-gnu-g++ EQLAYERS_CXXFLAGS=-Werror) && \
+	aarch64-linux-gnu-g++ -O1 tests/execution/emulated.cpp -o emulated && \
+	EMULATOR="qemu-aarch64 -L /usr/aarch64-linux-gnu ./emulated eqlayers/execution/kernels/_baseline.so" \
+		$(KERNEL_TESTS) -p tests.execution.emulated
+
+test-windows: $(VENV)/.dev
+	$(call build_in,build/windows,CXX=x86_64-w64-mingw32-g++ EQLAYERS_CXXFLAGS=-Werror) && \
+	for name in baseline avx2 avx512; do \
+		x86_64-w64-mingw32-objdump -p eqlayers/execution/kernels/_$$name.dll > listing && \
+		grep -q linear_float32 listing && ! grep 'DLL Name: lib' listing || exit 1; \
+	done
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run -Werror $(CPP) benchmarks/*.cpp
+	$(BIN)/clang-format --dry-run -Werror $(CPP) benchmarks/*.cpp tests/execution/*.cpp
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.linear

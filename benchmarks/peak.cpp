@@ -1,5 +1,9 @@
 // Multiplies and adds in the registers alone, on each thread, and returns the number of float32 operations.
-#include "../eqlayers/execution/cpp/common.h"
+#include "../eqlayers/execution/kernels/cpp/threads.h"
+
+Pool pool;
+
+EXPORT void use_pool(const Pool* given) { pool = *given; }
 
 EXPORT double multiply_and_add(Size threads, Size rounds, float factor, float* results) {
     constexpr int chains = 12;  // enough to hide the latency

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import struct
 import subprocess
 import tempfile
 import time
@@ -10,6 +11,7 @@ from pathlib import Path
 import torch
 
 from eqlayers import backend
+from eqlayers.execution.kernels.library import find_pool
 
 FLAGS = {"avx512": ["-mavx512f", "-mfma"], "avx2": ["-mavx2", "-mfma"]}
 
@@ -18,9 +20,11 @@ def peak_rate() -> float:
     """Floating-point operations a second in float32, on torch's number of threads: the best of 20 runs."""
     with tempfile.TemporaryDirectory() as folder:
         path, source = Path(folder) / "peak.so", Path(__file__).with_suffix(".cpp")
-        flags = ["-std=c++17", "-O3", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC", *FLAGS.get(backend(), [])]
+        flags = ["-std=c++17", "-O3", "-ffp-contract=fast", "-shared", "-fPIC", *FLAGS.get(backend(), [])]
         subprocess.run([os.environ.get("CXX", "c++"), *flags, source, "-o", path], check=True)
-        function = ctypes.CDLL(str(path)).multiply_and_add
+        library = ctypes.CDLL(str(path))
+    library.use_pool(struct.pack("2q", *find_pool()))
+    function = library.multiply_and_add
     function.restype, function.argtypes = (
         ctypes.c_double,
         [ctypes.c_int64, ctypes.c_int64, ctypes.c_float, ctypes.c_void_p],

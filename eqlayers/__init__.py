@@ -4,7 +4,7 @@ from . import testing
 from ._limits import MemoryLimitError, set_memory_limit
 from .adapters import accelerate
 from .decomposition import Decomposition, EquivariantBasis
-from .execution.library import backend
+from .execution.kernels.library import backend
 from .nn import (
     Bias,
     CartesianHarmonics,

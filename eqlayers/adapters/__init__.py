@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from torch import nn
 
-from ..execution.library import backend
+from ..execution.kernels.library import backend
 from .base import Accelerated, Unsupported
 
 Model = TypeVar("Model", bound=nn.Module)

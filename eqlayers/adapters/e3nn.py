@@ -11,10 +11,10 @@ from e3nn import o3
 from torch import Tensor
 
 from ..execution.constants import is_plain
+from ..execution.definitions.ops import cat, sum_messages
 from ..execution.dispatch import can_run, evaluate
+from ..execution.kernels.product import ProductKernel
 from ..execution.linear import LinearMap
-from ..execution.ops import cat, sum_messages
-from ..execution.product_kernel import ProductKernel
 from ..spaces import Space
 from ..spaces.space import structure
 from ..tables.forms import Form, packed_operand, space_operand

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._limits import check_memory
 from ..execution.constants import Device
-from ..execution.transform import Transform, check_space
+from ..execution.definitions.transform import Transform, check_space
 from ..spaces import SpaceLike, as_spaces
 from ..spaces.space import structure
 from ..tables.copies import LazySequence, copy_matrix

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._limits import check_memory
 from ..execution.constants import Device
+from ..execution.definitions.transform import Transform, check_space
 from ..execution.module import FeatureModule
-from ..execution.transform import Transform, check_space
 from ..groups import Irrep
 from ..spaces import Space, SpaceLike, check_features
 from ..spaces.space import structure

@@ -1,1 +1,5 @@
-"""Applying the tables: in PyTorch, which defines each result, and in the C++ kernels."""
+"""Applying a table: ``definitions/`` in PyTorch, ``kernels/`` in C++, and here the choice between them."""
+
+from . import released
+
+released.keep_import_paths()

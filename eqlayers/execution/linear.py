@@ -9,10 +9,10 @@ from ..spaces import Space
 from ..spaces.space import structure
 from ..tables.hom import weight_shapes
 from .constants import Device
+from .definitions.transform import Transform
 from .dispatch import evaluate
-from .linear_kernel import LinearKernel
+from .kernels.linear import LinearKernel
 from .module import ExactModule
-from .transform import Transform
 
 _WIDE = 256  # copies from which a gradient of the weights for each component costs more than a copy of the features
 

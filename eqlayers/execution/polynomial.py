@@ -12,10 +12,11 @@ from ..spaces.structure import Structure
 from ..tables.forms import Form, packed_operand, space_operand, with_one
 from ..tables.sparse import Indices
 from .constants import Device
+from .definitions.ops import multiply
 from .dispatch import evaluate
+from .kernels.kernel import Rows
+from .kernels.product import MAX_OPERANDS, ProductKernel
 from .module import ExactModule
-from .ops import multiply
-from .product_kernel import MAX_OPERANDS, ProductKernel, Rows
 
 MAX_DEGREE = MAX_OPERANDS - 2
 

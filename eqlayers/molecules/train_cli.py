@@ -1,5 +1,6 @@
 """``eqlayers-train``: the Hydra application."""
 
+import argparse
 import os
 import re
 import sys
@@ -7,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.global_hydra import GlobalHydra
@@ -99,7 +101,9 @@ def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise its errors, where it would print them and exit
     sys.argv[1:] = _as_typed(sys.argv[1:])
     try:
-        _job()
+        # Python 3.14 checks that each help is a string, and one of Hydra 1.3's is not (Hydra's issue 3121).
+        with mock.patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+            _job()
     except (UserError, OSError, HydraException, OmegaConfBaseException) as error:
         GlobalHydra.instance().clear()
         sys.exit(f"eqlayers-train: {_explain(error)}")

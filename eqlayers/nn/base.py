@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..execution.constants import Device, is_plain
+from ..execution.definitions.transform import Transform, check_space
+from ..execution.dispatch import bare_index
 from ..execution.module import FeatureModule
-from ..execution.transform import Transform, check_space
 from ..groups import Irrep
 from ..spaces import Space, SpaceLike, check_features
 from ..spaces.space import alike, structure
@@ -82,7 +83,7 @@ def check_index(name: str, index: Tensor, shape: tuple[int, ...], limit: int, co
         raise TypeError(f"{name} is an integer tensor, got {getattr(index, 'dtype', type(index).__name__)}")
     if index.shape != shape:
         raise ValueError(f"expected {name} of shape {shape}, got {tuple(index.shape)}")
-    index = index.long()
+    index = bare_index(index).long()
     # Reading from another device would make it wait; its own indexing checks the range.
     if (
         not torch.compiler.is_compiling()

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ..execution.constants import Device
-from ..execution.transform import Transform
+from ..execution.definitions.transform import Transform
 from ..spaces import SpaceLike
 from ..spaces.space import structure
 from .base import SpaceLayer, warn_no_invariant

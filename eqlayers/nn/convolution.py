@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..execution.constants import Device
+from ..execution.definitions.ops import sum_messages
 from ..execution.dispatch import evaluate
-from ..execution.ops import sum_messages
-from ..execution.product_kernel import ProductKernel
+from ..execution.kernels.product import ProductKernel
 from ..spaces import SpaceLike, check_features
 from .base import check_index
 from .coupled import CoupledLayer

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from .._limits import check_memory
-from ..execution.bilinear import Bilinear
 from ..execution.constants import Device
-from ..execution.ops import split
-from ..execution.transform import check_space
+from ..execution.definitions.bilinear import Bilinear
+from ..execution.definitions.ops import split
+from ..execution.definitions.transform import check_space
 from ..spaces import SpaceLike, as_spaces
 from ..spaces.space import alike, structure
 from ..tables import couplings

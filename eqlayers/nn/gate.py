@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._limits import check_memory
 from ..execution.constants import Device
-from ..execution.transform import Transform
+from ..execution.definitions.transform import Transform
 from ..spaces import SpaceLike
 from ..spaces.space import structure
 from .base import SpaceLayer

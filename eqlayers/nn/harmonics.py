@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._limits import check_memory
 from ..execution.constants import Device
-from ..execution.transform import check_space
+from ..execution.definitions.transform import check_space
 from ..spaces import Space, check_features
 from ..spaces.notation import MAX_RANK
 from ..tables.harmonics import embedding, raising

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._limits import check_memory
 from ..execution.constants import Device, is_plain
-from ..execution.invariants import Invariants
+from ..execution.definitions.invariants import Invariants
 from ..execution.linear import LinearMap
 from ..spaces import SpaceLike, as_spaces, check_features
 from ..spaces.irreps import linear_weights

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..execution.constants import Device
-from ..execution.ops import cat, split
+from ..execution.definitions.ops import cat, split
 from ..spaces import SpaceLike
 from ..spaces.space import structure
 from .base import SpaceLayer, check_flag

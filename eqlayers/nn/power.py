@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from .._limits import check_memory
 from ..execution.constants import Device
+from ..execution.definitions.transform import check_space
+from ..execution.kernels.kernel import Rows
 from ..execution.polynomial import MAX_DEGREE, PolynomialMap
-from ..execution.product_kernel import Rows
-from ..execution.transform import check_space
 from ..spaces import SpaceLike, as_spaces, check_features
 from ..spaces.space import structure
 from ..tables.couplings import spherical

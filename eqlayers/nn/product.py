@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ..execution.constants import Device
 from ..execution.dispatch import evaluate
-from ..execution.product_kernel import ProductKernel
+from ..execution.kernels.product import ProductKernel
 from ..spaces import SpaceLike, check_features
 from .base import check_flag
 from .coupled import CoupledLayer

@@ -2,6 +2,7 @@
 
 import copy
 import io
+from pathlib import Path
 
 import torch
 
@@ -37,3 +38,10 @@ def assert_interchangeable(fast, model, batch, tolerance):
 
 def planned(model):
     return {name for name, module in model.named_modules() if getattr(module, "_plan", None) is not None}
+
+
+def assert_released_file_loads(name, batch_of):
+    """A model that release a6085c6 accelerated and saved whole."""
+    saved = torch.load(Path(__file__).parents[1] / "fixtures/modules_v2" / name, weights_only=False)
+    assert planned(saved["model"])
+    assert_near(models.energy_and_forces(saved["model"], batch_of(saved["model"]))[1:], [saved["forces"]], 1e-4)

@@ -9,7 +9,7 @@ from e3nn import o3
 from torch import nn
 
 from eqlayers import accelerate
-from eqlayers.execution import library
+from eqlayers.execution.kernels import library
 from tests.adapters.checks import planned
 from tests.reference import F64, close, default_dtype, randomized
 

@@ -9,7 +9,13 @@ import torch
 
 from eqlayers import accelerate
 from tests.adapters import models
-from tests.adapters.checks import assert_interchangeable, assert_near, assert_same_model, planned
+from tests.adapters.checks import (
+    assert_interchangeable,
+    assert_near,
+    assert_released_file_loads,
+    assert_same_model,
+    planned,
+)
 from tests.reference import F64, default_dtype
 
 pytestmark = pytest.mark.mace
@@ -90,3 +96,8 @@ def test_mace_s_own_tools():
 def test_the_example(capsys):
     runpy.run_path(str(Path(__file__).parents[2] / "examples/mace/dynamics.py"), run_name="__main__")
     assert "drift" in capsys.readouterr().out
+
+
+def test_a_model_that_the_last_release_saved():
+    with default_dtype(torch.float32):
+        assert_released_file_loads("mace.pt", lambda model: models.mace_batch(model, models.molecules(1)))

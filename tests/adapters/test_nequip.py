@@ -2,7 +2,7 @@ import pytest
 
 from eqlayers import accelerate
 from tests.adapters import models
-from tests.adapters.checks import assert_interchangeable, assert_same_model, planned
+from tests.adapters.checks import assert_interchangeable, assert_released_file_loads, assert_same_model, planned
 
 ELEMENTS = [1, 6, 8]
 
@@ -14,3 +14,7 @@ def test_nequip(dtype, parity, tolerance):
     assert sum(name.endswith("tp_scatter") for name in planned(fast)) == 3
     assert_same_model(fast, model, batch, tolerance)
     assert_interchangeable(fast, model, batch, tolerance)
+
+
+def test_a_model_that_the_last_release_saved():
+    assert_released_file_loads("nequip.pt", lambda _: models.nequip_batch(ELEMENTS, models.molecules(1)))

@@ -1,27 +1,19 @@
 """Each back end that this machine has gives what PyTorch's definition gives, to the second derivative."""
 
-import contextlib
 import copy
-import os
-import subprocess
-import sys
-from unittest import mock
 
 import pytest
 import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-import eqlayers
 from eqlayers import Convolution, EquivariantLinear, Space, SymmetricPower, TensorProduct
-from eqlayers.execution import library
-from eqlayers.execution.kernel import partials
-from tests.reference import F64, LAYOUTS, randomized
+from eqlayers.execution.kernels.kernel import partials
+from tests.execution.backends import each_kernel, running_on
+from tests.reference import F64, LAYOUTS, close, randomized
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(holds no invariant|always be zero)")
 
-KERNELS = library.available()[:-1]
-each_kernel = pytest.mark.parametrize("backend", KERNELS)
 quick = settings(max_examples=15)
 LOW = ["T0", "T1", "T2", "T1e", "2e", "[ij=ji]"]
 ANY = [*LOW, "T3", "T4", "T5", "T6", "T0o", "3o", "(1*2)o", "(2*2*2)o", "[ijk=ikj]", "[ijklm=jiklm=ijlkm]"]
@@ -32,6 +24,7 @@ STRIDES = {
     "transposed": lambda x: x.T.contiguous().T,
     "spaced": lambda x: x.repeat_interleave(2, 1)[:, ::2],
     "offset": lambda x: torch.cat([x.new_zeros(1), x.flatten()])[1:].view(x.shape),
+    "negated": lambda x: torch._neg_view(x),
     "expanded": lambda x: x[:1].expand_as(x),
 }
 strides = st.sampled_from(list(STRIDES))
@@ -40,17 +33,6 @@ strides = st.sampled_from(list(STRIDES))
 def specs(channels, bodies, most=3):
     terms = st.builds("{}x{}".format, st.sampled_from(channels), st.sampled_from(bodies))
     return st.lists(terms, min_size=1, max_size=most).map("+".join)
-
-
-@contextlib.contextmanager
-def running_on(backend, threads=None):
-    """Also counts the calls into C++."""
-    with (
-        mock.patch.object(library, "chosen", backend),
-        mock.patch.object(library, "threads", lambda: threads or 1),
-        mock.patch.object(library, "call", wraps=library.call) as call,
-    ):
-        yield call
 
 
 def derivatives(layer, inputs):
@@ -76,11 +58,6 @@ def assert_matches_torch(backend, layer, inputs, threads=3):
 
 def features(space, batch, dtype, stride):
     return STRIDES[stride](0.5 * torch.randn(batch, space.dim, dtype=dtype))
-
-
-def test_the_kernel_is_built():
-    assert "baseline" in KERNELS or not os.environ.get("CI")
-    assert eqlayers.backend() == os.environ.get("EQLAYERS_BACKEND", library.available()[0])
 
 
 @each_kernel
@@ -173,23 +150,37 @@ def test_the_operator_refuses_what_would_leave_its_arrays(backend):
                 partials(key, [0], indices, [None, *operands])
 
 
-@pytest.mark.parametrize("name, printed", [("torch", "torch"), ("sse9", "no such back end; choose from")])
-def test_the_environment_forces_a_back_end(name, printed):
-    script = "import eqlayers; print(eqlayers.backend())"
-    environment = {**os.environ, "EQLAYERS_BACKEND": name}
-    result = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
-    assert printed in result.stdout + result.stderr
+@each_kernel
+def test_tensors_whose_memory_does_not_hold_their_values(backend):
+    layer = EquivariantLinear("2xT1", "3xT1", kinds=2, dtype=F64)
+    x, kind = torch.randn(4, 6, dtype=F64), torch.tensor([0, 1, 1, 0])
+    matrices, zeros = layer.matrix()[kind].detach(), torch._efficientzerotensor
+    with running_on(backend):
+        close(layer(torch._neg_view(x), kind), -(matrices @ x.unsqueeze(2)).squeeze(2))
+        close(layer(x, torch._neg_view(-kind)), layer(x, kind))
+        close(layer(x, zeros(4, dtype=torch.long)), layer(x, 0 * kind))
+        assert not layer(zeros(4, 6, dtype=F64), kind).any()
+        layer(x.requires_grad_(), kind).sgn().sum().backward()
+        assert not x.grad.any() and not layer.weights["1o"].grad.any()
 
 
-def test_a_forked_child_of_a_process_that_used_threads():
-    script = """
-import os, signal, torch, eqlayers
-torch.set_num_threads(2)
-layer, x = eqlayers.EquivariantLinear("4xT2", "4xT2").requires_grad_(False), torch.randn(200, 36)
-y = layer(x)
-if not os.fork():
-    signal.alarm(30)
-    os._exit(int(abs(layer(x).numpy() - y.numpy()).max() > 1e-5))
-assert os.wait()[1] == 0
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
+@each_kernel
+@pytest.mark.parametrize("threads", [2, 7, 64])
+def test_many_shares(backend, threads):
+    """Shares that begin and end within one row's items, and a linear layer that sums its gradient in rounds."""
+    kind = torch.tensor([3] * 150 + [0] * 2 + [1] * 48)
+    power = SymmetricPower("40x0e+40x1o+40x2e", "40x0e+40x1o", 3, 5, dtype=F64)
+    assert_matches_torch(backend, power, [features(power.in_space, 200, F64, "plain"), kind], threads)
+    product = TensorProduct(*["40xT0+40xT1+40xT2"] * 3, dtype=F64)
+    assert_matches_torch(backend, product, [features(product.a_space, 200, F64, "plain")] * 2, threads)
+    linear = EquivariantLinear("512x0e+2x1o", "400x0e+2x1o", kinds=4, dtype=F64)
+    assert_matches_torch(backend, linear, [features(linear.in_space, 200, F64, "plain"), kind], threads)
+
+
+@each_kernel
+@pytest.mark.parametrize("b, nodes", [("0e", 3), ("0e", 5000), ("2x0e", 300)])
+def test_enough_edges_to_sort_in_parallel(backend, b, nodes):
+    layer, edges = Convolution("2x0e", b, "2x0e", dtype=F64), 100_000
+    x, y = features(layer.a_space, nodes, F64, "plain"), features(layer.b_space, edges, F64, "plain")
+    weight = torch.randn(edges, 2, dtype=F64) * (nodes / edges) ** 0.5
+    assert_matches_torch(backend, layer, [x, y, weight, torch.randint(nodes, (2, edges))], 5)

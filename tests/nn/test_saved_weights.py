@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import e3nn
 import pytest
 import torch
 
@@ -41,3 +42,9 @@ def test_format_one(name):
     saved, layer = torch.load(SAVED, weights_only=True)[name], LAYERS[name]()
     layer.load_state_dict(saved["state_dict"])
     close(layer(*saved["inputs"]), saved["output"], 2e-5)
+
+
+@pytest.mark.skipif(e3nn.__version__ < "0.6", reason="e3nn 0.6 pickled its part of them")
+def test_whole_modules_that_release_a6085c6_saved():
+    for module, inputs, expected in torch.load(SAVED.parent / "modules_v2/e3nn_and_layers.pt", weights_only=False):
+        torch.testing.assert_close(module(*inputs), expected, atol=1e-5, rtol=1e-5)

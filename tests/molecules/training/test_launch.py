@@ -1,5 +1,6 @@
 """Paths as typed, SLURM, and launches on several nodes. Every process listens on the loopback address."""
 
+import argparse
 import os
 import shlex
 import shutil
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from hydra._internal.utils import get_args_parser
 
 from eqlayers.molecules.training.folders import resume_argument
 from tests.molecules.helpers import COMMAND, arguments, checkpoint, command, metrics, train
@@ -136,3 +138,19 @@ def test_a_path_is_taken_as_typed(name, tmp_path, monkeypatch):
     train(name)
     command(*shlex.split(resume_argument(seen[0])))
     assert seen == [Path(name).expanduser()] * 2
+
+
+def test_the_command_starts_where_argparse_checks_its_help_as_in_python_3_14(monkeypatch):
+    add_argument = argparse.ArgumentParser.add_argument
+
+    def checked(parser, *names, **options):
+        action = add_argument(parser, *names, **options)
+        parser._check_help(action)
+        return action
+
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", checked)
+    monkeypatch.setattr(argparse.ArgumentParser, "_check_help", lambda _, a: "%" in (a.help or ""), raising=False)
+    with pytest.raises(TypeError, match="LazyCompletionHelp"):
+        get_args_parser()
+    with pytest.raises(SystemExit, match="set data.train"):
+        command("data=files")

@@ -1,9 +1,12 @@
 """Finding and calling the compiled kernels."""
 
+import array
 import ctypes
 import functools
-import importlib.util
 import os
+import struct
+import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +18,33 @@ VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
+def find_pool() -> tuple[int, int]:
+    """The addresses of ``torch_parallel_for`` and of ``GOMP_parallel`` in the loaded torch, or zero."""
+    name = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}.get(sys.platform, "libtorch_cpu.so")
+    path = Path(torch.__file__).parent / "lib" / name
+    try:
+        # But for Windows, a look-up goes on to the libraries that this one needs.
+        loaded = ctypes.CDLL(str(path) if path.exists() else name)
+    except OSError:
+        return 0, 0
+    stable, openmp = (
+        ctypes.cast(getattr(loaded, symbol, None), ctypes.c_void_p).value or 0
+        for symbol in ("torch_parallel_for", "GOMP_parallel")
+    )
+    return stable, openmp
+
+
+_pool = find_pool()
+
+
 @functools.cache
 def _load(name: str) -> ctypes.CDLL | None:
-    spec = importlib.util.find_spec(f"{__package__}._{name}")
     try:
-        return ctypes.CDLL(spec.origin) if spec and spec.origin else None
+        library = ctypes.CDLL(str(Path(__file__).with_name(f"_{name}.{'dll' if os.name == 'nt' else 'so'}")))
     except OSError:
         return None
+    library.use_pool(struct.pack("2q", *_pool))
+    return library
 
 
 def available() -> list[str]:
@@ -42,6 +65,7 @@ def _choose() -> str:
 
 chosen = _choose()
 _home_process = os.getpid()
+is_missing = chosen == "torch" and not os.environ.get("EQLAYERS_BACKEND")
 
 
 def backend() -> str:
@@ -58,33 +82,47 @@ def lanes(dtype: torch.dtype) -> int:
 
 def threads() -> int:
     # A forked child inherits OpenMP's record of a pool whose threads are gone, and would wait for them forever.
-    return torch.get_num_threads() if os.getpid() == _home_process else 1
+    return torch.get_num_threads() if os.getpid() == _home_process and any(_pool) else 1
 
 
 class Record:
     """A C struct, or array, of 64-bit integers and pointers. It keeps alive all that it points to."""
 
+    __slots__ = ("fields", "words")
+
     def __init__(self, *fields: "int | None | Tensor | NDArray[Any] | Record") -> None:
         self.fields = fields
-        self.words = (ctypes.c_int64 * len(fields))(*map(_word, fields))
+        self.words = array.array("q", [field if type(field) is int else _word(field) for field in fields])
 
 
 def _word(field: Any) -> int:
+    if field is None:
+        return 0
+    if type(field) is Record:
+        return field.words.buffer_info()[0]
     if isinstance(field, Tensor):
-        return field.data_ptr() or ctypes.addressof(_NOTHING)  # null would mean that it is absent
-    if isinstance(field, Record):
-        return ctypes.addressof(field.words)
-    if isinstance(field, np.ndarray):
-        return field.ctypes.data
-    return field or 0
+        address = field.data_ptr()
+        if not address and field.numel():
+            raise RuntimeError("a tensor without memory cannot be given to a kernel")
+        return address or ctypes.addressof(_NOTHING)  # null would mean that it is absent
+    return field.ctypes.data if isinstance(field, np.ndarray) else int(field)
 
 
 _NOTHING = ctypes.c_int64()
 
 
+@functools.cache
+def _function(name: str, kernel: str, dtype: torch.dtype) -> Any:
+    function = getattr(_load(name), f"{kernel}_float{8 * dtype.itemsize}")
+    function.argtypes = [ctypes.c_void_p]
+    return function
+
+
 def call(kernel: str, dtype: torch.dtype, arguments: Record) -> None:
-    function = getattr(_load(chosen), f"{kernel}_float{8 * dtype.itemsize}")
-    status = function(arguments.words)
+    check(kernel, _function(chosen, kernel, dtype)(_word(arguments)))
+
+
+def check(kernel: str, status: int) -> None:
     if status == 1:
         raise IndexError("an edge or a kind is out of range")
     if status:

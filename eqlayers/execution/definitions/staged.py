@@ -9,11 +9,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..groups import Group, Weight
-from ..spaces.term import scheme
-from ..tables.stages import plan
-from .constants import Device
-from .module import ExactModule
+from ...groups import Group, Weight
+from ...spaces.term import scheme
+from ...tables.stages import plan
+from ..constants import Device
+from ..module import ExactModule
 from .ops import cat, multiply, split
 
 WIDTHS = 81, 27, 9  # of the stages; see plan

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._cache import isolated
-from ..groups import Irrep
-from ..spaces import Term
-from ..tables.dense import dense_matrix
-from ..tables.symmetric import combinations
-from .constants import Device
-from .module import ExactModule
+from ..._cache import isolated
+from ...groups import Irrep
+from ...spaces import Term
+from ...tables.dense import dense_matrix
+from ...tables.symmetric import combinations
+from ..constants import Device
+from ..module import ExactModule
 from .ops import cat, multiply, split
 from .staged import WIDTHS, Stages
 

@@ -1,4 +1,4 @@
-// What the kernels share: vectors, threads, scratch memory and sorting.
+// What the kernels share: vectors, scratch memory and errors.
 // The same source is compiled once for each instruction set.
 #pragma once
 
@@ -15,7 +15,11 @@
 #include <sys/mman.h>
 #endif
 
+#ifdef _WIN32
+#define EXPORT extern "C" __declspec(dllexport)
+#else
 #define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 #define INLINE inline __attribute__((always_inline))
 // A loop that is unrolled, so that the arrays which it indexes can live in registers.
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < count; ++i)
@@ -27,6 +31,8 @@ using Offset = std::int32_t;
 constexpr int vector_bytes = 64, registers = 32;
 #elif defined(__AVX2__)
 constexpr int vector_bytes = 32, registers = 16;
+#elif defined(__aarch64__)
+constexpr int vector_bytes = 16, registers = 32;
 #else
 constexpr int vector_bytes = 16, registers = 16;
 #endif
@@ -56,12 +62,13 @@ template <class T, int bytes = vector_bytes> INLINE T sum_lanes(typename VectorO
 
 constexpr Size round_up(Size size, Size step) { return (size + step - 1) / step * step; }
 
-// Calls work(share) for each share. Results depend on the number of shares, never on which thread takes one.
-template <class Work> void in_parallel(Size shares, Work work) {
-#ifdef _OPENMP
-#pragma omp parallel for num_threads(shares) schedule(static, 1) if (shares > 1)
-#endif
-    for (Size share = 0; share < shares; ++share) work(share);
+struct Range {
+    Size first, last;
+};
+
+// One of `shares` even parts of `count` things.
+constexpr Range portion(Size count, Size share, Size shares) {
+    return {count * share / shares, count * (share + 1) / shares};
 }
 
 // A first touch of each small page of a new tensor can take longer than computing it.
@@ -74,7 +81,10 @@ template <class T> void prefer_huge_pages([[maybe_unused]] T* data, [[maybe_unus
 #endif
 }
 
-// Uninitialized memory for one call. The calling thread keeps up to 64 MB of it for its next call.
+// Uninitialized memory. Unlike a std::vector, it is first touched by the threads that use it.
+template <class T> std::unique_ptr<T[]> uninitialized(Size count) { return std::unique_ptr<T[]>(new T[count]); }
+
+// Uninitialized memory for one call, aligned to a cache line. The calling thread keeps up to 64 MB for its next call.
 class Scratch {
   public:
     explicit Scratch(Size bytes) {
@@ -82,42 +92,24 @@ class Scratch {
         Block& block = bytes <= (64 << 20) ? kept : own;
         if (block.bytes < bytes) {
             block = {};
-            block = {std::unique_ptr<Line[]>(new Line[bytes / sizeof(Line) + 1]), bytes};
-            prefer_huge_pages(block.lines.get(), bytes / sizeof(Line));
+            block = {uninitialized<char>(bytes + line), bytes};
+            prefer_huge_pages(block.memory.get(), bytes);
         }
-        data = block.lines.get();
+        // By hand, as macOS before 10.13 has no aligned `new`.
+        data = reinterpret_cast<void*>(round_up(reinterpret_cast<std::uintptr_t>(block.memory.get()), line));
     }
     void* data;
 
   private:
-    struct alignas(64) Line {
-        unsigned char bytes[64];
-    };
+    static constexpr Size line = 64;
     struct Block {
-        std::unique_ptr<Line[]> lines;
+        std::unique_ptr<char[]> memory;
         Size bytes = 0;
     } own;
 };
 
-// A private copy of an index, so that no other thread can change it after this check.
-inline std::vector<Size> checked(const Size* index, Size count, Size limit) {
-    std::vector<Size> copy(index, index + count);
-    for (Size value : copy)
-        if (value < 0 || value >= limit) throw std::out_of_range("index");
-    return copy;
-}
-
-// A stable counting sort: the items with key k are order[start[k]] to order[start[k + 1] - 1].
-struct Sorted {
-    std::vector<Size> start, order;
-
-    Sorted(const std::vector<Size>& keys, Size limit) : start(limit + 1), order(keys.size()) {
-        for (Size key : keys) ++start[key + 1];
-        std::partial_sum(start.begin(), start.end(), start.begin());
-        std::vector<Size> next = start;
-        for (std::size_t item = 0; item < keys.size(); ++item) order[next[keys[item]]++] = item;
-    }
-};
+// Reserves room for `count` numbers at the end of a layout of `size`, and gives its start.
+inline Size reserve(Size& size, Size count) { return std::exchange(size, size + round_up(count, 16)); }
 
 enum Status { ok, bad_index, no_memory };
 

@@ -1,23 +1,15 @@
 // The derivatives of S = Σ_items Σ_terms c · Π_operands operand[its row for the item][the term's part], over channels.
 //
-// Convolutions, tensor products and symmetric powers are all of this form. A row is *staged* before use: taken to
-// the spherical basis, with channels last and padded to whole vectors. A row that is so already is used in place.
-#include "common.h"
+// Tensor products and symmetric powers are of this form.
+#include "sorting.h"
+#include "staging.h"
 
 constexpr int max_operands = 8;
 
-// staged[at + c] += value · row[from + c · stride], for c below `count`.
-struct Move {
-    Offset from, stride, at, count;
-    double value;
-};
-
-template <class T> struct Operand {
-    Size rows, width, staged_width;
-    Size moves;  // none, if the rows are used in place
-    const Move* move;
-    Size streamed;      // whether each row is met once, or once for each run of items, and by one thread
-    const Size* index;  // each item's row; null for the item's own, or for the only one if not streamed
+template <class T> struct Operand : Layout {
+    Size rows;
+    Size streamed;      // whether each item has a row of its own
+    const Size* index;  // otherwise, each item's row; null if there is only one
     const T* data;      // null if no program reads it
     T* result;          // null if not wanted
 };
@@ -34,42 +26,12 @@ template <class T> struct Program {
 
 template <class T> struct ProductCall {
     Size items, threads, operands, programs;
-    Size owner;  // the streamed operand with an index, by which the items are sorted; or -1
+    Size owner;  // the one operand that is not streamed and has a result, by whose rows the items are sorted; or -1
     const Operand<T>* operand;
     const Program<T>* program;
 };
 
 namespace {
-
-template <class T> void stage(const Operand<T>& operand, Size row, T* __restrict staged) {
-    std::fill_n(staged, operand.staged_width, T(0));
-    for (const Move* move = operand.move; move < operand.move + operand.moves; ++move) {
-        const T* from = operand.data + row * operand.width + move->from;
-        const T value = move->value;
-        const Size stride = move->stride, count = move->count;
-        T* to = staged + move->at;
-        if (stride == 1)
-            for (Size c = 0; c < count; ++c) to[c] += value * from[c];
-        else
-            for (Size c = 0; c < count; ++c) to[c] += value * from[c * stride];
-    }
-}
-
-template <class T> void unstage(const Operand<T>& operand, Size row, const T* __restrict staged) {
-    T* result = operand.result + row * operand.width;
-    if (!operand.moves) std::copy_n(staged, operand.width, result);
-    else std::fill_n(result, operand.width, T(0));
-    for (const Move* move = operand.move; move < operand.move + operand.moves; ++move) {
-        const T* from = staged + move->at;
-        const T value = move->value;
-        const Size stride = move->stride, count = move->count;
-        T* to = result + move->from;
-        if (stride == 1)
-            for (Size c = 0; c < count; ++c) to[c] += value * from[c];
-        else
-            for (Size c = 0; c < count; ++c) to[c * stride] += value * from[c];
-    }
-}
 
 // Where the staged rows of some items are. Narrow items run together, so that they share the reading of the code.
 template <class T> struct Items {
@@ -138,53 +100,61 @@ template <int m, int n, class T> void run_program(const Program<T>& program, con
 
 template <class T> class Product : ProductCall<T> {
     using Call = ProductCall<T>;
-    using Call::items, Call::operand, Call::operands, Call::owner, Call::program, Call::programs;
+    using Call::items, Call::operand, Call::operands, Call::owner, Call::program, Call::programs, Call::threads;
 
     // Where an operand's staged rows and results lie: in a share's own memory, but for the staged rows of an
-    // operand that is not streamed. Those are made once, for all shares.
+    // operand that is gathered. Those are made once, for all shares.
     struct Place {
         Size data = 0, result = 0;
     } place[max_operands];
-    std::vector<Size> index[max_operands];
-    Size widest = 1, shares = 1, common_size = 0, share_size = 0;
+    // The items are divided evenly, so a share may begin within one of the owner's rows, and end within another.
+    // It adds to the first in its `head`, and leaves the second open.
+    struct Ends {
+        Size head_row = -1, open_row = -1;
+        T* open_sum = nullptr;
+    };
+    std::vector<Ends> ends;
+    std::unique_ptr<Size[]> index[max_operands];
+    Size widest = 1, shares = 1, common_size = 0, share_size = 0, head = 0;
     T* memory = nullptr;
 
     T* own(Size share) const { return memory + common_size + share * share_size; }
+    bool is_gathered(Size o) const { return !operand[o].streamed && o != owner; }
 
     void plan() {
-        const auto take = [](Size& size, Size count) { return std::exchange(size, size + round_up(count, 16)); };
-        Size work = 0, copied = 0;
+        Size work = 0;
         for (Size p = 0; p < programs; ++p) {
             widest = std::max(widest, program[p].vectors);
             work += items * program[p].terms * program[p].vectors;
         }
+        shares = std::clamp<Size>(std::min(work / 8192, items), 1, threads);  // a share must pay for waking its thread
+        ends.resize(shares);
         for (Size o = 0; o < operands; ++o) {
             const Operand<T>& op = operand[o];
-            const Size size = (op.streamed ? Items<T>::most : op.rows) * op.staged_width;
-            if (op.index) index[o] = checked(op.index, items, op.rows);
-            if (op.data && op.moves) place[o].data = take(op.streamed ? share_size : common_size, size);
-            if (op.result) place[o].result = take(share_size, size);
+            const Size size = (is_gathered(o) ? op.rows : op.streamed ? Items<T>::most : 1) * op.staged_width;
+            if (op.index && o != owner) index[o] = checked(op.index, items, op.rows, threads);
+            if (op.data && op.moves) place[o].data = reserve(is_gathered(o) ? common_size : share_size, size);
+            if (op.result && op.moves) place[o].result = reserve(share_size, size);
             if (op.result) prefer_huge_pages(op.result, op.rows * op.width);
-            if (op.result && !op.streamed) copied += size / lanes<T>;
+            if (o == owner) head = reserve(share_size, size);
         }
-        // A further share must pay for waking its thread, and for its own copy of the results that all add to.
-        shares = std::clamp<Size>(work / (copied + 8192), 1, this->threads);
     }
 
-    // Points the item at position `e` to a row of an operand.
-    void open(Size o, Size row, T* own, Items<T>& at, int e) const {
+    // Points the item at position `e` to a row of an operand. Its result goes to `sum`, if that is given.
+    void open(Size o, Size row, T* own, Items<T>& at, int e, T* sum = nullptr) const {
         const Operand<T>& op = operand[o];
-        const Size offset = (op.streamed ? e : row) * op.staged_width;
+        const Size offset = (is_gathered(o) ? row : e) * op.staged_width;
         if (op.data && !op.moves) at.data[o][e] = op.data + row * op.width;
-        else if (op.data) at.data[o][e] = (op.streamed ? own : memory) + place[o].data + offset;
-        if (op.data && op.moves && op.streamed) stage(op, row, own + place[o].data + offset);
+        else if (op.data) at.data[o][e] = (is_gathered(o) ? memory : own) + place[o].data + offset;
+        if (op.data && op.moves && !is_gathered(o)) stage(op, op.data + row * op.width, own + place[o].data + offset);
         if (!op.result) return;
-        at.result[o][e] = op.streamed && !op.moves ? op.result + row * op.width : own + place[o].result + offset;
-        if (op.streamed) std::fill_n(at.result[o][e], op.staged_width, T(0));
+        at.result[o][e] = sum ? sum : op.moves ? own + place[o].result + offset : op.result + row * op.width;
+        std::fill_n(at.result[o][e], op.staged_width, T(0));
     }
 
-    void close(Size o, Size row, const Items<T>& at, int e) const {
-        if (operand[o].result && operand[o].streamed && operand[o].moves) unstage(operand[o], row, at.result[o][e]);
+    void close(Size o, Size row, const T* sum) const {
+        const Operand<T>& op = operand[o];
+        if (op.result && op.moves) unstage(op, sum, op.result + row * op.width);
     }
 
     // Runs the items from `first` to `last` of an order, or of the natural one, `m` at a time while they are narrow.
@@ -193,49 +163,57 @@ template <class T> class Product : ProductCall<T> {
             for (int e = 0; e < m; ++e) {
                 const Size item = order ? order[first + e] : first + e;
                 for (Size o = 0; o < operands; ++o) {
-                    if (o != owner)
-                        open(o, operand[o].index ? index[o][item] : operand[o].streamed ? item : 0, own, at, e);
+                    if (o != owner) open(o, index[o] ? index[o][item] : operand[o].streamed ? item : 0, own, at, e);
                 }
             }
             for (Size p = 0; p < programs; ++p) run_program<m, Items<T>::vectors / m>(program[p], at, 0);
             for (int e = 0; e < m; ++e) {
                 for (Size o = 0; o < operands; ++o) {
-                    if (o != owner) close(o, order ? order[first + e] : first + e, at, e);
+                    if (o != owner) close(o, order ? order[first + e] : first + e, at.result[o][e]);
                 }
             }
         }
         if constexpr (m > 1) run_items<m / 2>(order, first, last, own, at);
     }
 
-    void run_share(Size share, const Sorted& sorted) const {
+    void run_owned(Size share, const Sorted& sorted) {
         Items<T> at = {};
-        for (Size o = 0; o < operands; ++o) {
-            const Operand<T>& op = operand[o];
-            if (op.result && !op.streamed) std::fill_n(own(share) + place[o].result, op.rows * op.staged_width, T(0));
-        }
-        const Size first = items * share / shares, last = items * (share + 1) / shares;
-        if (owner < 0) return run_items<Items<T>::most>(nullptr, first, last, own(share), at);
-        const auto row_at = [&](Size item) {
-            return std::lower_bound(sorted.start.begin(), sorted.start.end() - 1, item) - sorted.start.begin();
-        };
-        const Size end = share + 1 == shares ? operand[owner].rows : row_at(last);
-        for (Size row = row_at(first); row < end; ++row) {
-            open(owner, row, own(share), at, 0);
+        const Range mine = portion(items, share, shares);
+        const Range rows = sorted.keys_of(share, shares);
+        const auto run_row = [&](Size row, T* sum) {
+            open(owner, row, own(share), at, 0, sum);
             std::fill_n(at.data[owner] + 1, Items<T>::most - 1, at.data[owner][0]);
             std::fill_n(at.result[owner] + 1, Items<T>::most - 1, at.result[owner][0]);
-            run_items<Items<T>::most>(sorted.order.data(), sorted.start[row], sorted.start[row + 1], own(share), at);
-            close(owner, row, at, 0);
+            const Size first = std::max(sorted.start[row], mine.first),
+                       last = std::min(sorted.start[row + 1], mine.last);
+            run_items<Items<T>::most>(sorted.order.get(), first, last, own(share), at);
+        };
+        if (sorted.start[rows.first] > mine.first) run_row(ends[share].head_row = rows.first - 1, own(share) + head);
+        for (Size row = rows.first; row < rows.last; ++row) {
+            run_row(row, nullptr);
+            if (sorted.start[row + 1] <= mine.last) close(owner, row, at.result[owner][0]);
+            else ends[share].open_row = row, ends[share].open_sum = at.result[owner][0];
         }
     }
 
-    // Calls work(operand number, row) for the rows of all operands that are not streamed.
-    template <class Work> void for_common_rows(Work work) const {
-        in_parallel(shares, [&](Size share) {
-            for (Size o = 0; o < operands; ++o) {
-                const Size rows = operand[o].streamed ? 0 : operand[o].rows;
-                for (Size row = rows * share / shares; row < rows * (share + 1) / shares; ++row) work(o, row);
-            }
-        });
+    // Adds some columns of each head to the open sum of its row.
+    void join(Range columns) const {
+        T* sum = nullptr;
+        for (Size share = 0; share < shares; ++share) {
+            for (Size i = columns.first; ends[share].head_row >= 0 && i < columns.last; ++i)
+                sum[i] += own(share)[head + i];
+            if (ends[share].open_sum) sum = ends[share].open_sum;
+        }
+    }
+
+    void stage_gathered(Size share) const {
+        for (Size o = 0; o < operands; ++o) {
+            const Operand<T>& op = operand[o];
+            if (!is_gathered(o) || !op.data || !op.moves) continue;
+            const auto [first, last] = portion(op.rows, share, shares);
+            for (Size row = first; row < last; ++row)
+                stage(op, op.data + row * op.width, memory + place[o].data + row * op.staged_width);
+        }
     }
 
   public:
@@ -243,22 +221,21 @@ template <class T> class Product : ProductCall<T> {
 
     void run() {
         plan();
-        const Sorted sorted = owner < 0 ? Sorted({}, 0) : Sorted(index[owner], operand[owner].rows);
         const Scratch scratch((common_size + shares * share_size) * sizeof(T));
         memory = static_cast<T*>(scratch.data);
-        for_common_rows([&](Size o, Size row) {
-            const Operand<T>& op = operand[o];
-            if (op.data && op.moves) stage(op, row, memory + place[o].data + row * op.staged_width);
-        });
-        in_parallel(shares, [&](Size share) { run_share(share, sorted); });
-        for_common_rows([&](Size o, Size row) {
-            const Operand<T>& op = operand[o];
-            if (!op.result) return;
-            T* total = own(0) + place[o].result + row * op.staged_width;
-            for (Size share = 1; share < shares; ++share) {
-                for (Size i = 0; i < op.staged_width; ++i) total[i] += total[share * share_size + i];
-            }
-            unstage(op, row, total);
+        if (common_size) in_parallel(shares, [&](Size share) { stage_gathered(share); });
+        if (owner < 0) {
+            return in_parallel(shares, [&](Size share) {
+                Items<T> at = {};
+                const auto [first, last] = portion(items, share, shares);
+                run_items<Items<T>::most>(nullptr, first, last, own(share), at);
+            });
+        }
+        const Sorted sorted(operand[owner].index, items, operand[owner].rows, threads);
+        in_parallel(shares, [&](Size share) { run_owned(share, sorted); });
+        in_parallel(shares, [&](Size share) { join(portion(operand[owner].staged_width, share, shares)); });
+        in_parallel(shares, [&](Size share) {
+            if (ends[share].open_sum) close(owner, ends[share].open_row, ends[share].open_sum);
         });
     }
 };

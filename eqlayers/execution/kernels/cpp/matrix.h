@@ -27,6 +27,22 @@ template <class T, int step = 1> INLINE void transpose(Vector<T> (&rows)[lanes<T
     }
 }
 
+// Some columns of (height, width) to rows of (width, height rounded up to whole vectors). They are whole vectors.
+template <class T> void transpose_padded(const T* from, Size height, Size width, Range columns, T* to) {
+    constexpr int n = lanes<T>;
+    const Size padded = round_up(height, n);
+    for (Size row = 0; row < height; row += n) {
+        for (Size column = columns.first; column < columns.last; column += n) {
+            Vector<T> square[n];
+            EACH (r, n) {
+                square[r] = row + r < height ? load(from + (row + r) * width + column) : Vector<T>{};
+            }
+            transpose<T>(square);
+            EACH (c, n) store(to + (column + c) * padded + row, square[c]);
+        }
+    }
+}
+
 // C = A B, or C += A B. A has any strides. The rows of B and C are contiguous, and `width` counts their vectors.
 template <class T> struct Gemm {
     const T* a;

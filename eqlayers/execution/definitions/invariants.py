@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cache import isolated
-from .._linalg import ZERO
-from ..spaces import Space
-from ..spaces.space import structure
-from .constants import Device
-from .module import ExactModule
+from ..._cache import isolated
+from ..._linalg import ZERO
+from ...spaces import Space
+from ...spaces.space import structure
+from ..constants import Device
+from ..module import ExactModule
 from .transform import Transform
 
 

@@ -4,7 +4,7 @@ import hashlib
 import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,9 @@ from torch.utils.flop_counter import register_flop_formula
 from .library import NUMPY_TYPES
 
 _kernels: dict[str, "Kernel"] = {}
+
+# Which row of an operand an item uses: its own, the only one, or the one that an index names.
+Rows = Literal["own", "only"] | int
 
 
 class Kernel(ABC):
@@ -24,6 +27,7 @@ class Kernel(ABC):
 
     factors: int
     out_width: int
+    weights_are_rows = True  # or matrices, which gain a first axis only with kinds
     key: str
     _arguments: tuple[Any, ...]
 
@@ -43,13 +47,26 @@ class Kernel(ABC):
     def factor(self, operand: int) -> int:
         return min(operand, self.factors - 1)
 
+    def unread(self, wanted: Sequence[int]) -> int | None:
+        """The factor on which these results do not depend. Only its shapes count."""
+        first = self.factor(wanted[0])
+        return first if first == self.factor(wanted[-1]) else None
+
+    @abstractmethod
+    def rows_of(self, indices: int) -> tuple[Rows, ...]:
+        """For each factor, in a call with so many indices."""
+
+    @abstractmethod
+    def with_kinds(self) -> "Kernel | None":
+        """For weights that all items share: the kernel that takes a stack of them, and a last index to choose."""
+
     @abstractmethod
     def shapes(self, indices: Sequence[Tensor], operands: Sequence[Any]) -> list[tuple[int, ...]]:
         """The shape that each operand must have, then each index."""
 
     @abstractmethod
     def run(self, indices: Sequence[Tensor], operands: Sequence[Any], results: Sequence[Tensor | None]) -> None:
-        """Write ∂S/∂operand into each result that is given. All are checked and contiguous."""
+        """Write ∂S/∂operand into each result that is given. All that is read is checked and contiguous."""
 
     @abstractmethod
     def flops(self, indices: Sequence[torch.Size], operands: Sequence[Any]) -> int:
@@ -60,44 +77,65 @@ def find(key: str) -> Kernel:
     return _kernels[key]
 
 
-def _allocate(key: str, wanted: list[int], indices: list[Tensor], operands: list[Any]) -> list[Tensor]:
+def shape_only(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """An operand that will not be read."""
+    return torch.zeros((), dtype=dtype, device="cpu").expand(shape)
+
+
+def _allocate(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
     x = operands[1]
     return [x.new_empty(operands[number].shape if number else (x.shape[0], find(key).out_width)) for number in wanted]
 
 
-def _run(key: str, wanted: list[int], indices: list[Tensor], operands: list[Any]) -> list[Tensor]:
+def readable(x: Tensor) -> Tensor:
+    """``x`` with its values in its memory, in order. Autograd's zeros have no memory, and a view may be negated."""
+    if x._is_zerotensor():
+        return torch.zeros(x.shape, dtype=x.dtype, device="cpu")
+    if not x.is_cpu:
+        raise ValueError(f"the kernels take tensors on the CPU, got one on {x.device}")
+    if x.is_neg() or not x.is_contiguous():
+        if x.numel() and not x.untyped_storage().nbytes():
+            raise RuntimeError("the memory of an input or weight has been freed")
+        return x.resolve_neg().contiguous()
+    if x.nbytes and x.untyped_storage().nbytes() < x.nbytes + x.storage_offset() * x.itemsize:
+        raise RuntimeError("the memory of an input or weight has been freed")
+    return x
+
+
+def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
     """Nothing that could make the C++ leave its arrays gets past this."""
-    kernel, dtype = find(key), operands[1].dtype
+    kernel, dtype, count = _kernels[key], operands[1].dtype, len(operands)
     if dtype not in NUMPY_TYPES or operands[0] is None and wanted != [0]:
         raise TypeError("the kernels take float32 and float64, and need a gradient for a backward pass")
-    types = [dtype] * len(operands) + [torch.int64] * len(indices)
-    tensors = [None if tensor is None else tensor.contiguous() for tensor in (*operands, *indices)]
-    for number, (tensor, shape, expected) in enumerate(
-        zip(tensors, kernel.shapes(indices, operands), types, strict=True)
-    ):
+    tensors, unread, last = [*operands, *indices], kernel.unread(wanted), kernel.factors - 1
+    for number, (tensor, shape) in enumerate(zip(tensors, kernel.shapes(indices, operands), strict=True)):
         if tensor is None and number == 0:
             continue
+        expected = dtype if number < count else torch.int64
         if tensor is None or tensor.shape != shape or tensor.dtype != expected:
             found = None if tensor is None else f"{tuple(tensor.shape)} and {tensor.dtype}"
             raise ValueError(f"expected an input or weight of shape {shape} and {expected}, got {found}")
-        needed = tensor.nbytes + tensor.storage_offset() * tensor.itemsize
-        if tensor.nbytes and tensor.untyped_storage().nbytes() < needed:
-            raise RuntimeError("the memory of an input or weight has been freed")
+        if number >= count or min(number, last) != unread:
+            tensors[number] = readable(tensor)
     results = _allocate(key, wanted, indices, operands)
-    by_operand = dict(zip(wanted, results, strict=True))
-    kernel.run(
-        cast(list[Tensor], tensors[len(operands) :]),
-        tensors[: len(operands)],
-        [*map(by_operand.get, range(len(operands)))],
-    )
+    by_operand: list[Tensor | None] = [None] * count
+    for number, result in zip(wanted, results, strict=True):
+        by_operand[number] = result
+    kernel.run(tensors[count:], tensors[:count], by_operand)
     return results
+
+
+def partials(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
+    """∂S/∂operand for each of ``wanted``, which rises. Only a dispatch mode needs to see this as an operator."""
+    is_watched = torch._C._len_torch_dispatch_stack() or type(operands[1]) not in (Tensor, torch.nn.Parameter)
+    return (_operator if is_watched else _run)(key, wanted, indices, operands)
 
 
 _library = torch.library.Library("eqlayers", "DEF")
 _library.define("partials(str kernel, int[] wanted, Tensor[] indices, Tensor?[] operands) -> Tensor[]")
 _library.impl("partials", _run, "CPU")
 torch.library.register_fake("eqlayers::partials", _allocate, lib=_library)
-partials = torch.ops.eqlayers.partials.default
+_operator = torch.ops.eqlayers.partials.default
 
 
 @register_flop_formula(torch.ops.eqlayers.partials)

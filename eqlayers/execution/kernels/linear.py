@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..groups import Irrep
-from ..spaces.structure import Structure
-from ..tables.sparse import Indices, Sparse, steps
+from ...groups import Irrep
+from ...spaces.structure import Structure
+from ...tables.sparse import Indices, Sparse, steps
 from . import library
-from .kernel import Kernel
+from .kernel import Kernel, Rows
 from .library import Record
 
 # The components that the only stage, the first of several, and each later one couple. Zeros cost nothing here.
@@ -38,6 +38,7 @@ class LinearKernel(Kernel):
     """S = Σ ⟨D_outᵀ g, W D_inᵀ x⟩. The operands are g, x and each irrep's W; with kinds, there is one index."""
 
     factors = 3
+    weights_are_rows = False
 
     def __init__(self, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...]) -> None:
         self.spaces, self.irreps = (outputs, inputs), irreps
@@ -65,8 +66,14 @@ class LinearKernel(Kernel):
         """Whether the batch is long enough. The kernel computes a whole tile, however few samples are in it."""
         return self.is_small or torch.compiler.is_compiling() or x.shape[0] >= _FULL_TILE
 
+    def rows_of(self, indices: int) -> tuple[Rows, ...]:
+        return "own", "own", 0 if indices else "only"
+
+    def with_kinds(self) -> Kernel:
+        return self
+
     def shapes(self, indices: Sequence[Tensor], operands: Sequence[Any]) -> list[tuple[int, ...]]:
-        samples, kinds = len(operands[1]), (len(operands[2]),) if indices else ()
+        samples, kinds = operands[1].shape[0], (operands[2].shape[0],) if indices else ()
         weights = [(*kinds, *shape) for shape in self.weight_shapes]
         return [(samples, self.out_width), (samples, self.in_width), *weights, *[(samples,)] * len(kinds)]
 
@@ -78,8 +85,8 @@ class LinearKernel(Kernel):
         if x.dtype not in self._tables:
             self._tables[x.dtype] = self._build(library.NUMPY_TYPES[x.dtype])
         kinds, kind = (len(weights[0]), indices[0]) if indices else (1, None)
-        gradients = Record(*by_weights) if all(result is not None for result in by_weights) else None
-        sizes = len(x), kinds, library.threads()
+        gradients = None if by_weights[0] is None else Record(*by_weights)
+        sizes = x.shape[0], kinds, library.threads()
         arguments = Record(*self._tables[x.dtype], *sizes, kind, g, x, Record(*weights), by_g, by_x, gradients)
         library.call("linear", x.dtype, arguments)
 

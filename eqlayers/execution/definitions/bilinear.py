@@ -5,11 +5,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._cache import isolated
-from .._limits import check_memory
-from ..tables.couplings import Couplings
-from .constants import Device
-from .module import ExactModule
+from ..._cache import isolated
+from ..._limits import check_memory
+from ...tables.couplings import Couplings
+from ..constants import Device
+from ..module import ExactModule
 from .ops import multiply
 
 _FEW_RESULTS = 64

@@ -1,29 +1,20 @@
 """The tables that ``cpp/product.cpp`` runs on."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..tables.forms import Form, Operand
-from ..tables.sparse import Indices
+from ...tables.forms import Form
+from ...tables.sparse import Indices
 from . import library
-from .kernel import Kernel
+from .kernel import Kernel, Rows
 from .library import Record
+from .staging import Staging, staging_of
 
 MAX_OPERANDS = 8
-_MOVE = np.dtype([("from", "i4"), ("stride", "i4"), ("at", "i4"), ("count", "i4"), ("value", "f8")])
-
-# Which row of an operand an item uses: its own, the only one, or the one that an index names.
-Rows = Literal["own", "only"] | int
-
-
-class _Staging(NamedTuple):
-    fields: tuple[Any, ...]  # of the C struct: width, staged_width, moves, move
-    at: Indices  # where each part begins in a staged row
-    shared: np.ndarray  # whether each part is one number for all channels
 
 
 class ProductKernel(Kernel):
@@ -33,17 +24,22 @@ class ProductKernel(Kernel):
         assert len(rows) == len(form.operands) <= MAX_OPERANDS
         self.form, self.rows = form, rows
         self.factors, self.out_width = len(rows), form.operands[0].width
-        self.owner = 0 if isinstance(rows[0], int) else -1
         self._counter = rows.index("own")
         self._index_count = len({row for row in rows if isinstance(row, int)})
-        self._stagings: dict[int, list[_Staging]] = {}
+        self._stagings: dict[int, list[Staging]] = {}
         self._programs: dict[tuple[Any, ...], tuple[int, Record]] = {}
+
+    def rows_of(self, indices: int) -> tuple[Rows, ...]:
+        return self.rows
+
+    def with_kinds(self) -> Kernel:
+        return ProductKernel.of(self.form, (*self.rows[:-1], self._index_count))
 
     def shapes(self, indices: Sequence[Tensor], operands: Sequence[Any]) -> list[tuple[int, ...]]:
         operands = [operands[1], *operands[1:]]  # the output has as many rows as the first input
-        items = len(operands[self._counter])
+        items = operands[self._counter].shape[0]
         shapes: list[tuple[int, ...]] = [
-            (items if rows == "own" else 1 if rows == "only" else len(tensor), operand.width)
+            (items if rows == "own" else 1 if rows == "only" else tensor.shape[0], operand.width)
             for rows, tensor, operand in zip(self.rows, operands, self.form.operands, strict=True)
         ]
         return shapes + [(items,)] * self._index_count
@@ -53,11 +49,26 @@ class ProductKernel(Kernel):
         return 2 * operands[max(self._counter, 1)][0] * products
 
     def run(self, indices: Sequence[Tensor], operands: Sequence[Any], results: Sequence[Tensor | None]) -> None:
+        """Many items add to each row of an operand that is not streamed, so each such result takes its own pass."""
+        wanted = [number for number, result in enumerate(results) if result is not None]
+        streamed = [number for number in wanted if self.rows[number] == "own"]
+        for owner in [number for number in wanted if self.rows[number] != "own"] or [-1]:
+            self._pass(indices, operands, results, owner, (*streamed, owner) if owner >= 0 else (*streamed,))
+            streamed = []
+
+    def _pass(
+        self,
+        indices: Sequence[Tensor],
+        operands: Sequence[Any],
+        results: Sequence[Any],
+        owner: int,
+        wanted: tuple[int, ...],
+    ) -> None:
         dtype = operands[1].dtype
-        lanes, wanted = library.lanes(dtype), tuple(n for n, result in enumerate(results) if result is not None)
+        lanes = library.lanes(dtype)
         if lanes not in self._stagings:
             last = self.factors - 1
-            self._stagings[lanes] = [_staging(op, 0 < n < last, lanes) for n, op in enumerate(self.form.operands)]
+            self._stagings[lanes] = [staging_of(op, 0 < n < last, lanes) for n, op in enumerate(self.form.operands)]
         stagings = self._stagings[lanes]
         if (key := (dtype, lanes, wanted)) not in self._programs:
             programs = _programs(self.form, stagings, wanted, lanes, library.NUMPY_TYPES[dtype])
@@ -67,32 +78,15 @@ class ProductKernel(Kernel):
         shapes = self.shapes(indices, operands)
         fields: list[Any] = []
         for number, rows in enumerate(self.rows):
-            streamed = rows == "own" or number == self.owner
             index = indices[rows] if isinstance(rows, int) else None
             data = None if wanted == (number,) else operands[number]
-            fields += [shapes[number][0], *stagings[number].fields, streamed, index, data, results[number]]
+            result = results[number] if number in wanted else None
+            fields += [*stagings[number].fields, shapes[number][0], int(rows == "own"), index, data, result]
         sizes = shapes[self._counter][0], library.threads(), self.factors, count
-        library.call("product", dtype, Record(*sizes, self.owner, Record(*fields), table))
+        library.call("product", dtype, Record(*sizes, owner, Record(*fields), table))
 
 
-def _staging(operand: Operand, is_input: bool, lanes: int) -> _Staging:
-    shared = (operand.channels == 1) & is_input
-    sizes = np.where(shared, 1, -(-operand.channels // lanes) * lanes)
-    count = operand.channels[operand.part]
-    is_copy = np.array_equal(operand.part, np.arange(len(sizes))) and (operand.value == 1).all()
-    if is_copy and (sizes == operand.channels).all() and ((operand.stride == 1) | shared).all():
-        return _Staging((operand.width, operand.width, 0, None), operand.start, shared)
-    # Shared parts come last, so that the others begin on whole vectors.
-    order = np.argsort(shared, kind="stable")
-    at = np.empty_like(sizes)
-    at[order] = sizes[order].cumsum() - sizes[order]
-    moves = np.empty(len(count), dtype=_MOVE)
-    moves["from"], moves["stride"], moves["at"] = operand.start, operand.stride, at[operand.part]
-    moves["count"], moves["value"] = count, operand.value
-    return _Staging((operand.width, int(-(-sizes.sum() // lanes) * lanes), len(moves), moves), at, shared)
-
-
-def _programs(form: Form, stagings: list[_Staging], wanted: tuple[int, ...], lanes: int, dtype: Any) -> list[list[Any]]:
+def _programs(form: Form, stagings: list[Staging], wanted: tuple[int, ...], lanes: int, dtype: Any) -> list[list[Any]]:
     """The fields of a ``Program`` for each result and each class of terms: equal channels, equal operands shared."""
     columns = list(zip(stagings, form.parts.T, strict=True))
     at = np.column_stack([staging.at[parts] for staging, parts in columns])

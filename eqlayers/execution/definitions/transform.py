@@ -6,13 +6,13 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from .._limits import check_memory
-from ..groups import Irrep
-from ..spaces import Space
-from ..spaces.space import structure
+from ..._limits import check_memory
+from ...groups import Irrep
+from ...spaces import Space
+from ...spaces.space import structure
+from ..constants import Device
+from ..module import ExactModule
 from .blocks import Block, make_blocks
-from .constants import Device
-from .module import ExactModule
 from .ops import cat, split
 
 

@@ -3,6 +3,7 @@
 // A tile of samples is transposed so that each feature is one *slot*: one or two vectors, a sample in each lane.
 // Layouts, channel counts and stages are then only tables of slots, and a tile stays in the cache throughout.
 #include "matrix.h"
+#include "sorting.h"
 
 // For each row in turn: slot[target] = Σ value · slot[source].
 template <class T> struct Sums {
@@ -33,6 +34,8 @@ template <class T> struct LinearCall {
 };
 
 namespace {
+
+constexpr Size most_private_bytes = 8 << 20;
 
 struct Tile {
     const Size* sample;
@@ -111,31 +114,19 @@ template <int slot_size, class T> void synthesize(const Side<T>& side, const Til
     }
 }
 
-// (height, width) to (width, height rounded up to whole vectors). The width is a whole number of vectors.
-template <class T> void transpose_padded(const T* from, Size height, Size width, T* to) {
-    constexpr int n = lanes<T>;
-    const Size padded = round_up(height, n);
-    for (Size row = 0; row < height; row += n) {
-        for (Size column = 0; column < width; column += n) {
-            Vector<T> square[n];
-            EACH (r, n) {
-                square[r] = row + r < height ? load(from + (row + r) * width + column) : Vector<T>{};
-            }
-            transpose<T>(square);
-            EACH (c, n) store(to + (column + c) * padded + row, square[c]);
-        }
-    }
-}
-
 template <int slot_size, class T> class Linear : LinearCall<T> {
     using Call = LinearCall<T>;
     using Call::block, Call::blocks, Call::by_g, Call::by_weight, Call::by_x, Call::in, Call::out;
 
     std::vector<Tile> tiles;
-    std::vector<Size> sum_kind;         // of each accumulator, in rising order
-    std::vector<Size> sum_start = {0};  // of each block in an accumulator, whose rows are padded
-    std::vector<const T*> turned;       // Wᵀ of each block, if it has been made
+    std::vector<Size> sum_kind;          // of each accumulator, in rising order
+    std::vector<Size> sum_start = {0};   // of each block in an accumulator, whose rows are padded
+    std::vector<T*> turned;              // Wᵀ of each block, if it has been made
+    std::vector<Size> transposed_start;  // of each block's xᵀ, in a share's room for them
     Size shares = 1, transposed_size = 0;
+    // Each share sums its own gradient of the weights, unless that takes much memory. Then the shares take one tile
+    // each, and together add those to a single sum.
+    bool in_rounds = false;
 
     static Size padded(const Block& b) { return round_up(b.copies_in, lanes<T>); }
     Size first_tile(Size share) const { return Size(tiles.size()) * share / shares; }
@@ -146,16 +137,20 @@ template <int slot_size, class T> class Linear : LinearCall<T> {
                 tiles.push_back({&sorted.order[first], std::min<Size>(end - first, slot_size), kind, 0, false});
         }
         shares = std::clamp<Size>(tiles.size(), 1, this->threads);
+        for (Size i = 0; by_weight && i < blocks; ++i)
+            sum_start.push_back(sum_start.back() + block[i].copies_out * padded(block[i]));
+        in_rounds = (shares - 1) * sum_start.back() * Size(sizeof(T)) > most_private_bytes;
         for (Size share = 0; share < shares; ++share) {
             for (Size t = first_tile(share); t < first_tile(share + 1); ++t) {
-                tiles[t].begins = t == first_tile(share) || tiles[t].kind != tiles[t - 1].kind;
+                tiles[t].begins = t == (in_rounds ? 0 : first_tile(share)) || tiles[t].kind != tiles[t - 1].kind;
                 if (tiles[t].begins) sum_kind.push_back(tiles[t].kind);
                 tiles[t].sum = sum_kind.size() - 1;
             }
         }
         for (Size i = 0; by_weight && i < blocks; ++i) {
-            sum_start.push_back(sum_start.back() + block[i].copies_out * padded(block[i]));
-            transposed_size = std::max(transposed_size, block[i].dim * slot_size * padded(block[i]));
+            transposed_start.push_back(in_rounds ? transposed_size : 0);
+            const Size size = block[i].dim * slot_size * padded(block[i]);
+            transposed_size = std::max(transposed_size, transposed_start[i] + size);
         }
     }
 
@@ -165,7 +160,27 @@ template <int slot_size, class T> class Linear : LinearCall<T> {
         return pays ? b.copies_in * round_up(b.copies_out, lanes<T>) : 0;
     }
 
-    void run_tile(const Tile& tile, T* x, T* g, T* y, T* transposed, T* sum) const {
+    void turn(Size share) const {
+        for (Size i = 0; i < blocks; ++i) {
+            const Block& b = block[i];
+            const auto [first, last] = portion(b.copies_in / lanes<T>, share, shares);
+            if (turned[i])
+                transpose_padded(this->weight[i], b.copies_out, b.copies_in, {first * lanes<T>, last * lanes<T>},
+                                 turned[i]);
+        }
+    }
+
+    // Adds a tile's g xᵀ to some rows of a block's sum.
+    void accumulate(const Tile& tile, Size i, Range rows, const T* g, const T* transposed, T* sums) const {
+        const Block& b = block[i];
+        const Size width = b.dim * slot_size;
+        const T* left = g + b.slot_out * slot_size + rows.first * width;
+        T* sum = sums + tile.sum * sum_start.back() + sum_start[i] + rows.first * padded(b);
+        const Size height = rows.last - rows.first, vectors = padded(b) / lanes<T>;
+        Gemm<T>{left, width, 1, transposed + transposed_start[i], sum, height, vectors, width, !tile.begins}.run();
+    }
+
+    void run_tile(const Tile& tile, T* x, T* g, T* y, T* transposed, T* sums) const {
         if (by_g || by_weight) analyze<slot_size>(*in, tile, this->x, x);
         if (by_x || by_weight) analyze<slot_size>(*out, tile, this->g, g);
         for (Size i = 0; i < blocks; ++i) {
@@ -174,10 +189,8 @@ template <int slot_size, class T> class Linear : LinearCall<T> {
             const Size width = b.dim * slot_size, vectors = width / lanes<T>;
             const Size at_in = b.slot_in * slot_size, at_out = b.slot_out * slot_size;
             if (by_weight) {
-                transpose_padded(x + at_in, b.copies_in, width, transposed);
-                Gemm<T>{g + at_out,           width, 1,           transposed, sum + sum_start[i], b.copies_out,
-                        padded(b) / lanes<T>, width, !tile.begins}
-                    .run();
+                transpose_padded(x + at_in, b.copies_in, width, {0, width}, transposed + transposed_start[i]);
+                if (!in_rounds) accumulate(tile, i, {0, b.copies_out}, g, transposed, sums);
             }
             if (by_g)
                 Gemm<T>{weight, b.copies_in, 1, x + at_in, y + at_out, b.copies_out, vectors, b.copies_in, false}.run();
@@ -222,31 +235,45 @@ template <int slot_size, class T> class Linear : LinearCall<T> {
 
     void run() {
         const Size samples = this->samples;
-        const Sorted sorted(this->kind ? checked(this->kind, samples, this->kinds) : std::vector<Size>(samples),
-                            this->kinds);
+        const Sorted sorted(this->kind, samples, this->kinds, this->threads);
         plan(sorted);
         if (by_g) prefer_huge_pages(by_g, samples * out->dim);
         if (by_x) prefer_huge_pages(by_x, samples * in->dim);
 
         // Results overwrite their own operand's slots, unless g is needed after its result is made.
         const Size in_size = in->slots * slot_size, out_size = out->slots * slot_size;
-        const Size y_start = in_size + (by_g && by_x ? out_size : 0);
+        const Size y_start = in_size + (by_g && (by_x || in_rounds) ? out_size : 0);
         const Size share_size = y_start + out_size + transposed_size;
         const Size sums_size = sum_kind.size() * sum_start.back();
         Size size = shares * share_size + sums_size;
         for (Size i = 0; i < blocks; ++i) size += turned_size(block[i]);
         const Scratch scratch(size * sizeof(T));
         T *sums = static_cast<T*>(scratch.data) + shares * share_size, *room = sums + sums_size;
-        for (Size i = 0; i < blocks; room += turned_size(block[i++])) {
+        for (Size i = 0; i < blocks; room += turned_size(block[i++]))
             turned.push_back(turned_size(block[i]) ? room : nullptr);
-            if (turned[i]) transpose_padded(this->weight[i], block[i].copies_out, block[i].copies_in, room);
+        if (room != sums + sums_size) in_parallel(shares, [&](Size share) { turn(share); });
+
+        const auto own = [&](Size share) { return static_cast<T*>(scratch.data) + share * share_size; };
+        const auto run_on = [&](Size share, Size t) {
+            T* x = own(share);
+            run_tile(tiles[t], x, x + in_size, x + y_start, x + y_start + out_size, sums);
+        };
+        if (!in_rounds) {
+            in_parallel(shares, [&](Size share) {
+                for (Size t = first_tile(share); t < first_tile(share + 1); ++t) run_on(share, t);
+            });
         }
-        in_parallel(shares, [&](Size share) {
-            T* own = static_cast<T*>(scratch.data) + share * share_size;
-            for (Size t = first_tile(share); t < first_tile(share + 1); ++t)
-                run_tile(tiles[t], own, own + in_size, own + y_start, own + y_start + out_size,
-                         sums + tiles[t].sum * sum_start.back());
-        });
+        for (Size first = 0; in_rounds && first < Size(tiles.size()); first += shares) {
+            const Size count = std::min<Size>(shares, tiles.size() - first);
+            in_parallel(count, [&](Size share) { run_on(share, first + share); });
+            in_parallel(shares, [&](Size share) {
+                for (Size i = 0; i < blocks; ++i) {
+                    const Range rows = portion(block[i].copies_out, share, shares);
+                    for (Size t = 0; t < count; ++t)
+                        accumulate(tiles[first + t], i, rows, own(t) + in_size, own(t) + y_start + out_size, sums);
+                }
+            });
+        }
         if (by_weight) in_parallel(shares, [&](Size share) { collect(share, sums); });
     }
 };

@@ -1,0 +1,1 @@
+"""What each table computes, in PyTorch: for any device and dtype, and the reference for the kernels."""

@@ -1,0 +1,15 @@
+"""The kernels under ``torch.compile``."""
+
+import torch
+from torch import Tensor
+
+from . import notices
+from .derivatives import Partials, Task
+from .kernel import find
+
+note_leaving = torch.compiler.assume_constant_result(notices.note_leaving)  # it runs once, while tracing
+
+
+@torch.compiler.allow_in_graph
+def forward(key: str, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
+    return Partials.apply(Task(find(key), None, [0], len(indices)), *indices, None, *inputs)[0]

@@ -1,0 +1,48 @@
+"""Which tensors a kernel can take. The private names of torch that tell this are all here."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+from ..constants import is_plain
+
+transforms_are_active = torch._C._are_functorch_transforms_active
+
+
+def obstacle_in(x: Tensor) -> str | None:
+    """Why a kernel cannot take ``x``, in eager mode. ``vmap`` and ``grad`` unwrap their own tensors for it."""
+    in_forward_mode = forward_ad._current_level >= 0
+    if is_plain(x):
+        return "forward-mode differentiation" if in_forward_mode and has_tangent(x) else None
+    if _functorch.is_batchedtensor(x) or _functorch.is_gradtrackingtensor(x):
+        # Forward mode within forward mode silently gives zeros through a custom function, so it stays in PyTorch.
+        return "forward-mode differentiation" if in_forward_mode else obstacle_in(_functorch.get_unwrapped(x))
+    return f"a {type(x).__name__} that is no plain tensor"
+
+
+def is_functionalizing() -> bool:
+    """``torch.func.functionalize`` refuses a custom function, whatever its tensors are."""
+    transforms = _functorch.get_interpreter_stack() or []
+    return any(transform.key() == _functorch.TransformType.Functionalize for transform in transforms)
+
+
+def alive(tensors: Sequence[Any]) -> list[Any]:
+    """Without the wrappers of transforms that have ended, as when ``vjp``'s function is called."""
+    return [x if x is None else _functorch.unwrap_if_dead(x) for x in tensors]
+
+
+def has_tangent(x: Tensor) -> bool:
+    return forward_ad.unpack_dual(x).tangent is not None
+
+
+def without_old_batching(x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor] | None]:
+    """``is_grads_batched`` uses an older vmap, which asks no rule. Its axis comes first, and the function hides it."""
+    if not _functorch.is_legacy_batchedtensor(x):
+        return x, None
+    level = torch._C._vmapmode_increment_nesting() - 1
+    torch._C._vmapmode_decrement_nesting()
+    return torch._remove_batch_dim(x, level, 0, 0), lambda result: torch._add_batch_dim(result, 0, level)
