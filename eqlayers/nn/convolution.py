@@ -1,12 +1,12 @@
 """The message passing of NequIP and MACE."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..execution.constants import Device
-from ..execution.definitions.ops import sum_messages
-from ..execution.dispatch import evaluate
-from ..execution.kernels.product import ProductKernel
+from ..execution.convolution import ConvolutionKernels, Weights
 from ..spaces import SpaceLike, check_features
 from .base import check_index
 from .coupled import CoupledLayer
@@ -17,6 +17,9 @@ class Convolution(CoupledLayer):
 
     The product is :class:`TensorProduct`'s, with external weights. ``edge_index`` holds the sources in row 0 and
     the targets in row 1, in any order. On the kernel, no message is stored.
+
+    The weights may be a pair ``(features, matrix)``, ``(edges, k)`` and ``(k, weight_numel)``: the last layer of a
+    radial network. The kernel never stores their product.
 
     ``(nodes, a.dim), (edges, b.dim), (edges, weight_numel), (2, edges) -> (nodes, out.dim)``
 
@@ -37,19 +40,38 @@ class Convolution(CoupledLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(a, b, out, separate, False, device, dtype)
-        self._kernel = None if self._like.is_complex() else ProductKernel.of(self._form, (1, 0, "own", "own"))
+        self._kernels = ConvolutionKernels(None if self._like.is_complex() else self._form)
 
-    def forward(self, x: Tensor, y: Tensor, weight: Tensor, edge_index: Tensor) -> Tensor:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_kernel" in state:  # saved whole by release 0.2
+            self._kernels = ConvolutionKernels(self.__dict__.pop("_kernel") and self._form)
+
+    def forward(self, x: Tensor, y: Tensor, weight: Weights, edge_index: Tensor) -> Tensor:
         check_features(x, self.a_space)
         check_features(y, self.b_space)
-        self._check_weight(weight)
-        if x.ndim != 2 or y.ndim != 2 or weight.shape[:-1] != y.shape[:-1]:
+        factors = self._factors(weight)
+        if x.ndim != 2 or y.ndim != 2 or factors[0].shape[:-1] != y.shape[:-1]:
             raise ValueError(
                 f"expected x (nodes, {self.a_space.dim}), y (edges, {self.b_space.dim}) and weight (edges, "
-                f"{self.weight_numel}), got {tuple(x.shape)}, {tuple(y.shape)} and {tuple(weight.shape)}"
+                f"{self.weight_numel}), got {tuple(x.shape)}, {tuple(y.shape)} and {tuple(factors[0].shape)}"
             )
         edges = check_index("edge_index", edge_index, (2, y.shape[0]), x.shape[0], "nodes")
-        return evaluate(self._kernel, self._convolve, [self._floating(t) for t in (x, y, weight)], edges.unbind())
+        x, y, *factors = map(self._floating, (x, y, *factors))
+        weight = factors[0] if len(factors) == 1 else (factors[0], factors[1])
+        return self._kernels.convolve(self._product, x, y, weight, *edges.unbind())
 
-    def _convolve(self, x: Tensor, y: Tensor, weight: Tensor, source: Tensor, target: Tensor) -> Tensor:
-        return sum_messages(self._product(x.index_select(0, source), y, weight), target, x.shape[0])
+    def _factors(self, weight: Weights) -> list[Tensor]:
+        if not isinstance(weight, tuple | list):
+            self._check_weight(weight)
+            return [weight]
+        if len(weight) != 2 or not all(isinstance(factor, Tensor) for factor in weight):
+            found = ", ".join(type(factor).__name__ for factor in weight)
+            raise TypeError(f"the weights are a tensor, or a pair of tensors (features, matrix); got ({found})")
+        features, matrix = weight
+        if features.ndim != 2 or matrix.shape != (features.shape[1], self.weight_numel):
+            raise ValueError(
+                f"expected features (edges, k) and a matrix (k, {self.weight_numel}), got {tuple(features.shape)} and "
+                f"{tuple(matrix.shape)}. For an nn.Linear, the matrix is weight.T"
+            )
+        return [features, matrix]

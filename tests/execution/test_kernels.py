@@ -102,14 +102,51 @@ def test_product(backend, arguments, dtype, batch, stride, internal):
     assert_matches_torch(backend, layer, inputs + weights)
 
 
+class Factored(Convolution):
+    def forward(self, x, y, features, matrix, edge_index):
+        return super().forward(x, y, (features, matrix), edge_index)
+
+
+def assert_convolution_matches(backend, arguments, dtype, nodes, edge_index, depth, stride="plain", threads=3):
+    layer, edges = (Convolution if depth is None else Factored)(*arguments, dtype=dtype), edge_index.shape[1]
+    x, y = features(layer.a_space, nodes, dtype, stride), features(layer.b_space, edges, dtype, stride)
+    shapes = [(edges, layer.weight_numel)] if depth is None else [(edges, depth), (depth, layer.weight_numel)]
+    weights = [STRIDES[stride](torch.randn(shape, dtype=dtype) / 8) for shape in shapes]
+    assert_matches_torch(backend, layer, [x, y, *weights, edge_index], threads)
+
+
 @each_kernel
 @quick
-@given(products(), dtypes, st.integers(1, 12), batches, strides)
-def test_convolution(backend, arguments, dtype, nodes, edges, stride):
-    layer = Convolution(*arguments, dtype=dtype)
-    x, y = features(layer.a_space, nodes, dtype, stride), features(layer.b_space, edges, dtype, stride)
-    weight, edge_index = torch.randn(edges, layer.weight_numel, dtype=dtype) / 8, torch.randint(nodes, (edges, 2)).T
-    assert_matches_torch(backend, layer, [x, y, weight, edge_index])
+@given(products(), dtypes, st.integers(1, 12), batches, strides, st.sampled_from([None, 3]))
+def test_convolution_of_any_spaces(backend, arguments, dtype, nodes, edges, stride, depth):
+    assert_convolution_matches(backend, arguments, dtype, nodes, torch.randint(nodes, (edges, 2)).T, depth, stride)
+
+
+@st.composite
+def filters(draw):
+    """Products whose second operand all channels share."""
+    channels, separate = draw(st.sampled_from([1, 7, 16, 32, 50])), draw(st.booleans())
+    a = Space(draw(specs([channels, 3] if separate else [channels], LOW, 2)) + f"+{channels}x1o", layout=draw(layouts))
+    b = draw(st.sampled_from(["1o", "0e+1o+2e+3o", "T0+T1+T2", "1o+4e"]))
+    return a, b, f"{channels}x0e+{channels}x3o+" + draw(specs([channels], LOW, 2)), separate
+
+
+@each_kernel
+@settings(max_examples=25)
+@given(filters(), dtypes, st.sampled_from([1, 2, 9, 40]), st.sampled_from([0, 1, 17, 300]), strides, st.data())
+def test_convolution(backend, arguments, dtype, nodes, edges, stride, data):
+    depth = data.draw(st.sampled_from([None, None, 1, 8, 21, 140]))
+    assert_convolution_matches(backend, arguments, dtype, nodes, torch.randint(nodes, (edges, 2)).T, depth, stride)
+
+
+@each_kernel
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_convolution_in_several_rounds(backend, layout):
+    """Wide features on many shares leave each room for few sources. One node has more edges than fit."""
+    edge_index = torch.randint(700, (2, 2500))
+    edge_index[1, ::5] = 350
+    arguments = Space("8x1o+1000x2e", layout=layout), "1o", "0e+1e", True
+    assert_convolution_matches(backend, arguments, F64, 700, edge_index, 4, threads=4)
 
 
 @each_kernel
@@ -125,7 +162,10 @@ def test_power(backend, channels, degree, layout, dtype, batch, stride, data):
 
 @each_kernel
 def test_the_operator_refuses_what_would_leave_its_arrays(backend):
-    linear, conv = EquivariantLinear("2xT1", "3xT1", kinds=2)._map.kernel.key, Convolution("T1", "T0", "T1")._kernel.key
+    linear, conv = (
+        EquivariantLinear("2xT1", "3xT1", kinds=2)._map.kernel.key,
+        Convolution("T1", "T0", "T1")._kernels.stored.key,
+    )
     x, weight, index = torch.ones(4, 6), torch.ones(2, 3, 2), torch.zeros(4, dtype=torch.long)
     freed = torch.ones(4, 6)
     freed.untyped_storage().resize_(0)

@@ -26,6 +26,15 @@ class Edgewise(torch.nn.Module):
         return self.conv(a, b[:, -self.conv.b_space.dim :], b.cos()[:, : self.conv.weight_numel], EDGES)
 
 
+class Factored(Edgewise):
+    def __init__(self):
+        super().__init__("0e+1o")
+        self.matrix = torch.nn.Parameter(torch.randn(3, self.conv.weight_numel))
+
+    def forward(self, a, b):
+        return self.conv(a, b[:, :4], (b[:, 4:7], self.matrix), EDGES)
+
+
 @functools.cache
 def layers():
     """Each module, and its arguments from two tensors."""
@@ -42,12 +51,13 @@ def layers():
             "power by kind": (SymmetricPower(SPACE, SPACE, 2, 3), with_kind),
             "convolution": (Edgewise("0e+1o"), both),
             "convolution by channel": (Edgewise(SPACE), both),
+            "factored convolution": (Factored(), both),
             "accelerated": (accelerate(o3.Linear(SPACE, SPACE)), one),
         }
 
 
 NAMES = ["linear", "linear by kind", "frozen", "product", "weighted product", "power", "power by kind"]
-NAMES += ["convolution", "convolution by channel", "accelerated"]
+NAMES += ["convolution", "convolution by channel", "factored convolution", "accelerated"]
 
 
 def layer(name, a, b):
