@@ -23,7 +23,7 @@ test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
 
 test-mace: $(VENV)-mace/.ready
-	$(VENV)-mace/bin/pytest -q -n 2 -m 'not slow' tests/adapters/test_mace.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
+	$(VENV)-mace/bin/pytest -q -n 2 -m 'not slow' tests/adapters/test_mace*.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
 
 test-oldest: $(VENV)-oldest/.ready
 	$(VENV)-oldest/bin/pytest -q -n 2 $(LAYER_TESTS) $(ARGS)
@@ -73,8 +73,11 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.release
 
 bench-models: $(VENV)/.bench $(VENV)-mace/.ready
-	$(BIN)/python -m benchmarks.models convolutions nequip
-	$(VENV)-mace/bin/python -m benchmarks.models mace larger_maces growth
+	$(VENV)-mace/bin/pip install --quiet $(shell grep '^symmetrix-xl==' constraints.txt)
+	$(VENV)-mace/bin/python -m benchmarks.simulations symmetrix mace
+	$(BIN)/python -m benchmarks.simulations sevennet nequip convolution
+	$(VENV)-mace/bin/python -m benchmarks.models mace hessians
+	$(BIN)/python -m benchmarks.models nequip sevennet convolutions
 
 bench-qm9: $(VENV)/.molecules
 	$(BIN)/python -m benchmarks.qm9 $(ARGS)
@@ -105,7 +108,7 @@ $(VENV)-mace/.mace: constraints.txt
 	touch $@
 
 $(VENV)-mace/.ready: $(VENV)-mace/.mace pyproject.toml setup.py $(CPP)
-	$(@D)/bin/pip install --quiet $(MACE) --editable .
+	$(@D)/bin/pip install --quiet $(MACE) --editable ".[simulate]"
 	touch $@
 
 $(VENV)-oldest/.ready: pyproject.toml setup.py $(CPP)

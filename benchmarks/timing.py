@@ -1,12 +1,22 @@
 """Interleaved timing, and tables of the results."""
 
+import argparse
+import ctypes
+import importlib.util
 import random
+import re
 import statistics
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+
+from eqlayers import backend
+
+Row = list[object]
 
 
 def training_step(module: nn.Module, *inputs: Tensor) -> Callable[[], object]:
@@ -48,6 +58,19 @@ def medians(steps: Mapping[str, Callable[[], object]], seconds: float = 3.0, lea
     return {name: 1e3 * statistics.median(values) for name, values in times.items()}
 
 
+def added_megabytes(step: Callable[[], object]) -> float:
+    """How far a call raises the resident memory. Linux only."""
+
+    def status(key: str) -> float:
+        return int(re.search(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1e3
+
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    step()
+    return status("VmHWM") - before
+
+
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A Markdown table, a row at a time."""
     print(f"\n{title}\n\n| {' | '.join(header)} |\n|{' --- |' * len(header)}", flush=True)
@@ -63,3 +86,21 @@ def check_same(name: str, result: Tensor, expected: Tensor) -> None:
     error = ((result - expected).norm() / expected.norm()).item()
     if not error < 1e-5:
         raise AssertionError(f"{name} computes another map: relative error {error:.2g}")
+
+
+def run_groups(description: str, header: Sequence[str], groups: Sequence[Callable[[], Iterable[Row]]]) -> None:
+    """The rows of the groups that the command line names."""
+    by_name = {group.__name__: group for group in groups}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("groups", nargs="+", choices=by_name)
+    names = parser.parse_args().groups
+    if importlib.util.find_spec("mace"):
+        importlib.import_module("mace")  # before e3nn 0.4, which it makes importable
+
+    def rows() -> Iterable[Row]:
+        for name in names:
+            torch.manual_seed(0)
+            with warnings.catch_warnings(action="ignore"):
+                yield from by_name[name]()
+
+    print_table(f"On {backend()}, with {torch.get_num_threads()} threads", header, rows())

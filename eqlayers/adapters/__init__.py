@@ -1,68 +1,31 @@
-"""``accelerate``: other libraries' modules on our kernels."""
+"""``accelerate``: other libraries' models and calculators on our kernels."""
 
-import copy
-import importlib
-import logging
 import sys
 from typing import TypeVar
 
 from torch import nn
 
-from ..execution.kernels.library import backend
-from .base import Accelerated, Unsupported
+from .models import accelerate_model
 
-Model = TypeVar("Model", bound=nn.Module)
-
-_log = logging.getLogger("eqlayers")
-# Each adapter is imported only if the package that it serves has been.
-_ADAPTERS = {"e3nn.o3": ".e3nn", "mace.modules": ".mace", "nequip.nn": ".nequip"}
+Subject = TypeVar("Subject")
 
 
-def accelerate(model: Model) -> Model:
-    """A copy of ``model`` in which the e3nn, MACE and NequIP modules that it recognizes run on our CPU kernels.
+def accelerate(model: Subject) -> Subject:
+    """A faster copy of a model, or of an ASE calculator, of e3nn, MACE, NequIP or SevenNet.
 
-    Outputs and gradients agree to rounding, and the ``state_dict`` is the same. Each replacement is checked against
-    its original on random input; one that is unknown or disagrees is left alone. The logger ``"eqlayers"`` lists
-    both at level INFO.
+    A **model** stays exact and trainable: outputs and gradients agree to rounding, and the ``state_dict`` is the same.
+    Each module that is replaced is checked against its original; one that is unknown or disagrees is left alone. The
+    logger ``"eqlayers"`` lists both at level INFO.
+
+    A **calculator**'s weights count as fixed, so its radial networks become tables and its neighbour list is kept.
+    Forces agree to 1e-4 of the largest in float32, and 1e-8 in float64. That is checked on a small structure; a
+    calculator that fails, or is of an unknown form, runs its own code on the accelerated model, and logs why.
     """
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"accelerate takes a torch.nn.Module, got {type(model).__name__}")
-    result = _copy(model)
-    if backend() == "torch":
-        _log.warning("accelerate changes nothing: eqlayers' kernels are not built, or EQLAYERS_BACKEND is torch")
-        return result
-    adapters = [
-        importlib.import_module(name, __name__) for package, name in _ADAPTERS.items() if package in sys.modules
-    ]
-    replacements: dict[type, type[Accelerated]] = {}
-    for adapter in adapters:
-        replacements |= adapter.REPLACEMENTS
-    replaced = 0
-    for name, module in reversed(list(result.named_modules())):  # children first
-        label = f"{name or 'the model'} ({type(module).__name__})"
-        if type(module) in replacements:
-            try:
-                replacements[type(module)].adopt(module)
-            except Unsupported as reason:
-                _log.info("left %s alone: %s", label, reason)
-            else:
-                _log.info("replaced %s", label)
-        elif isinstance(module, tuple(replacements)) and not isinstance(module, Accelerated):
-            _log.info("left %s alone: it is a subclass, which may compute something else", label)
-        replaced += isinstance(module, Accelerated)
-        for adapter in adapters:
-            if hasattr(adapter, "connect"):
-                adapter.connect(module)
-    if not replaced:
-        _log.warning("accelerate found nothing to replace in this %s", type(model).__name__)
-    return result
+    if isinstance(model, nn.Module):
+        return accelerate_model(model)
+    ase = sys.modules.get("ase.calculators.calculator")
+    if ase is None or not isinstance(model, ase.BaseCalculator):
+        raise TypeError(f"accelerate takes a torch.nn.Module or an ASE calculator, got {type(model).__name__}")
+    from .calculators import accelerate_calculator
 
-
-def _copy(model: Model) -> Model:
-    """A deep copy with the same ``state_dict``. A copy of e3nn's generated code holds its constants twice."""
-    result, keys = copy.deepcopy(model), model.state_dict().keys()
-    for key in result.state_dict().keys() - keys:
-        path, _, name = key.rpartition(".")
-        module = result.get_submodule(path)
-        module.register_buffer(name, module.get_buffer(name), persistent=False)
-    return result
+    return accelerate_calculator(model)

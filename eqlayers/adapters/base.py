@@ -1,15 +1,19 @@
 """What every replacement does: plan from its own constants, check the plan, and fall back on the original."""
 
+import copy
 import logging
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from .._cache import isolated
 
+Module = TypeVar("Module", bound=nn.Module)
+
+TRIAL_EDGES = torch.tensor([[0, 3, 1, 1], [2, 0, 2, 1]], device="cpu")
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
 
 
@@ -55,6 +59,10 @@ class Accelerated(nn.Module):
     def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
         """The arguments of some calls that take the plan."""
 
+    def _outcome(self, *arguments: Any) -> Tensor:
+        """What a trial compares."""
+        return self.forward(*arguments)
+
     def _renew(self) -> None:
         like = self._like()
         self._plan, self._planned_for = None, (like.device, like.dtype)
@@ -73,9 +81,9 @@ class Accelerated(nn.Module):
             plan = self._make_plan()
             for arguments in self._trial(lambda *shape: torch.randn(shape, dtype=dtype, generator=generator)):
                 self._plan = None
-                expected = self.forward(*arguments)
+                expected = self._outcome(*arguments)
                 self._plan = plan
-                error = (self.forward(*arguments) - expected).norm()
+                error = (self._outcome(*arguments) - expected).norm()
                 if not error <= _TOLERANCE[dtype] * expected.norm():
                     raise Unsupported(f"its result would differ by {error / expected.norm():.2g} of its size")
 
@@ -99,3 +107,24 @@ def _after_loading(module: Accelerated, _: Any) -> None:
 def are_rows(*pairs: tuple[Any, int]) -> bool:
     """Whether these are tensors with the given last axes. If not, the original reports what is wrong."""
     return all(isinstance(x, Tensor) and x.ndim > 0 and x.shape[-1] == width for x, width in pairs)
+
+
+def with_parts(module: Module, **parts: Any) -> Module:
+    """A view of ``module`` for one call, in which these stand for its submodules."""
+    view = object.__new__(type(module))
+    view.__dict__.update(module.__dict__, **parts)
+    return view
+
+
+def are_unwatched(*modules: nn.Module) -> bool:
+    """Whether nobody would miss these modules' calls: they have no hooks, and no compiler follows."""
+    hooks = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+    return not torch.compiler.is_compiling() and not any(getattr(m, name) for m in modules for name in hooks)
+
+
+def copy_of(module: Module) -> Module:
+    """A deep copy that can be trained. It shares TorchScript's functions, which have no state and refuse a copy."""
+    attributes = (value for part in module.modules() for value in vars(part).values())
+    shared = {id(value): value for value in attributes if isinstance(value, torch.jit.ScriptFunction)}
+    with torch.inference_mode(False):
+        return copy.deepcopy(module, shared)

@@ -11,16 +11,19 @@ from e3nn import o3
 from torch import Tensor
 
 from ..execution.constants import is_plain
-from ..execution.definitions.ops import cat, sum_messages
+from ..execution.convolution import ConvolutionKernels, Weights
+from ..execution.definitions.ops import cat
 from ..execution.dispatch import can_run, evaluate
+from ..execution.kernels.convolution import ConvolutionKernel
 from ..execution.kernels.product import ProductKernel
 from ..execution.linear import LinearMap
 from ..spaces import Space
 from ..spaces.space import structure
 from ..tables.forms import Form, packed_operand, space_operand
-from .base import Accelerated, Unsupported, are_rows
+from .base import TRIAL_EDGES, Accelerated, Unsupported, are_rows
 
 NOISE = 1e-12  # a coefficient below this is rounding error
+_NO_KERNELS = ConvolutionKernels(None)
 
 
 class _Blocks:
@@ -127,12 +130,17 @@ class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
 
 class _Kernels(NamedTuple):
     product: ProductKernel
-    convolution: ProductKernel | None
+    convolution: ConvolutionKernels | None
     widths: tuple[int, ...]  # of x, y and the weights
 
 
 class _ChannelWise(Accelerated, o3.TensorProduct):
     """With ``edge_index``, it is also the convolution: row 0 holds the sources, and row 1 the targets."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._plan is not None and isinstance(self._plan.convolution, ProductKernel):  # saved by release 0.2
+            self._plan = self._plan._replace(convolution=ConvolutionKernels(self._plan.product.form))
 
     def _like(self) -> Tensor:
         return self.output_mask
@@ -153,7 +161,7 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
         per_sample = self.weight_numel and not self.shared_weights
         return _Kernels(
             ProductKernel.of(form, ("own", "own", "own", "own" if per_sample else "only")),
-            ProductKernel.of(form, (1, 0, "own", "own")) if per_sample else None,
+            ConvolutionKernels(form) if per_sample else None,
             tuple(operand.width for operand in operands[1:]),
         )
 
@@ -191,7 +199,7 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
         if not self.weight_numel or self.shared_weights:
             return [(x, y, randn(self.weight_numel) if self.weight_numel else None)]
         weight = randn(4, self.weight_numel)
-        return [(x, y, weight), (x, y, weight, torch.tensor([[0, 3, 1, 1], [2, 0, 2, 1]]))]
+        return [(x, y, weight), (x, y, weight, TRIAL_EDGES)]
 
     def forward(self, x: Tensor, y: Tensor, weight: Tensor | None = None, edge_index: Tensor | None = None) -> Tensor:
         if edge_index is not None:
@@ -213,17 +221,24 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
         kernel = self._plan.product
         return evaluate(kernel, self._product, [*inputs, flat.unsqueeze(0)][:3]).view(*batch, kernel.out_width)
 
-    def convolve(self, x: Tensor, y: Tensor, weight: Tensor, source: Tensor, target: Tensor) -> Tensor:
-        fits = self._plan is not None and are_rows(*zip((x, y, weight), self._plan.widths, strict=True))
-        kernel = self._plan.convolution if fits else None
-        return evaluate(kernel, self._convolution, [x, y, weight], [source.long(), target.long()])
+    def convolve(self, x: Tensor, y: Tensor, weight: Weights, source: Tensor, target: Tensor) -> Tensor:
+        last = weight[1] if isinstance(weight, tuple) else weight
+        fits = self._plan is not None and are_rows(*zip((x, y, last), self._plan.widths, strict=True))
+        kernels = fits and self._plan.convolution or _NO_KERNELS
+        return kernels.convolve(self._product, x, y, weight, source.long(), target.long())
+
+    def kernel_for_channels_last(self) -> ConvolutionKernel:
+        """The convolution with factored weights, between features in that layout."""
+        if self._plan is None or self._plan.convolution is None or self._plan.convolution.factored is None:
+            raise Unsupported("a convolution's product has no kernel")
+        form = self._plan.product.form
+        spaces = (Space(irreps, layout="channels_last") for irreps in (self.irreps_out, self.irreps_in1))
+        operands = *(space_operand(structure(space)) for space in spaces), *form.operands[2:]
+        return ConvolutionKernel.of(form._replace(operands=operands), True)
 
     def _product(self, x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         given = None if not self.weight_numel else weight[0] if self.shared_weights else weight
         return o3.TensorProduct.forward(self, x, y, given)
-
-    def _convolution(self, x: Tensor, y: Tensor, weight: Tensor, source: Tensor, target: Tensor) -> Tensor:
-        return sum_messages(o3.TensorProduct.forward(self, x[source], y, weight), target, x.shape[0])
 
 
 class TensorProduct(_ChannelWise):

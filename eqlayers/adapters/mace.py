@@ -1,4 +1,4 @@
-"""MACE's symmetric contraction, and the switch that hands its convolutions the edges."""
+"""MACE's symmetric contraction, and its interaction blocks' convolutions."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,11 +10,19 @@ from mace.modules import blocks, symmetric_contraction
 from torch import Tensor, nn
 
 from ..execution.dispatch import can_run
+from ..execution.kernels.kernel import Rows
 from ..execution.polynomial import MAX_DEGREE, PolynomialMap
 from ..spaces import Space
 from ..spaces.space import structure
-from .base import Accelerated, Unsupported
+from .base import Accelerated, Unsupported, are_unwatched, with_parts
 from .e3nn import NOISE, TensorProduct
+from .radial import factors, layers_of
+
+# The blocks that do nothing to their weights but scale each edge's.
+_FACTORED = {
+    f"RealAgnostic{kind}InteractionBlock"
+    for kind in ("", "Residual", "Density", "DensityResidual", "AttResidual", "ResidualNonLinear")
+}
 
 
 class SymmetricContraction(Accelerated, symmetric_contraction.SymmetricContraction):
@@ -30,6 +38,11 @@ class SymmetricContraction(Accelerated, symmetric_contraction.SymmetricContracti
             yield from contraction.weights
 
     def _make_plan(self) -> tuple[PolynomialMap, list[Tensor], tuple[int, int]]:
+        first = self.contractions[0]
+        return *self.polynomial("own", "channels_first"), (first.num_features, first.coupling_irreps.dim)
+
+    def polynomial(self, rows: Rows, layout: str) -> tuple[PolynomialMap, list[Tensor]]:
+        """From channels last to ``layout``; and the mixtures that give its weights, for :meth:`by_element`."""
         like, first = self._like(), self.contractions[0]
         degree = max(contraction.correlation for contraction in self.contractions)
         if degree > MAX_DEGREE:
@@ -52,10 +65,14 @@ class SymmetricContraction(Accelerated, symmetric_contraction.SymmetricContracti
                 weights += len(mixture)
             row += irrep.dim
         inputs = Space([(channels, irrep) for _, irrep in first.coupling_irreps], layout="channels_last")
-        outputs = Space([(channels, irrep) for _, irrep in self.irreps_out])
+        outputs = Space([(channels, irrep) for _, irrep in self.irreps_out], layout=layout)
         table = [np.eye(row), np.eye(size)], np.concatenate(parts), np.concatenate(values)
-        polynomial = PolynomialMap(structure(inputs), structure(outputs), *table, "own", "cpu", like.dtype)
-        return polynomial, mixtures, (channels, size)
+        return PolynomialMap(structure(inputs), structure(outputs), *table, rows, "cpu", like.dtype), mixtures
+
+    def by_element(self, mixtures: list[Tensor]) -> Tensor:
+        """The polynomial's weights, a row for each element."""
+        pairs = zip(mixtures, self._weights(), strict=True)
+        return torch.cat([mixture @ weight for mixture, weight in pairs], dim=1).flatten(1)
 
     def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
         first = self.contractions[0]
@@ -67,9 +84,8 @@ class SymmetricContraction(Accelerated, symmetric_contraction.SymmetricContracti
         if not fits or y.shape != (x.shape[0], len(weights[0])) or not can_run([x, y, *weights]):
             return symmetric_contraction.SymmetricContraction.forward(self, x, y)
         polynomial, mixtures, _ = self._plan
-        by_element = torch.cat([mixture @ weight for mixture, weight in zip(mixtures, weights, strict=True)], dim=1)
         # The product with y, where a look-up would do for one-hot rows, also serves mixtures of elements.
-        return polynomial(x.transpose(1, 2).flatten(1), y @ by_element.flatten(1))
+        return polynomial(x.transpose(1, 2).flatten(1), y @ self.by_element(mixtures))
 
 
 def _polynomials(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +111,32 @@ def _independent(matrix: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray
     return basis, mixture
 
 
+class FactoredForward:
+    """A block's own ``forward``, in which the radial network's last matrix moves into the convolution.
+
+    It stands in the instance, since MACE's tools copy the block's class into a model's configuration.
+    """
+
+    def __init__(self, block: Any) -> None:
+        self.block = block
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        block, matrices = self.block, []
+        if not are_unwatched(block.conv_tp, *block.conv_tp_weights.modules()):
+            return type(block).forward(block, *arguments, **options)
+
+        def features_alone(x: Tensor) -> Tensor:
+            features, matrix = factors(block.conv_tp_weights, x)
+            matrices.append(matrix)
+            return features
+
+        def convolve(x: Tensor, y: Tensor, features: Tensor, edge_index: Tensor) -> Tensor:
+            return block.conv_tp.convolve(x, y, (features, matrices.pop()), edge_index[0], edge_index[1])
+
+        view = with_parts(block, conv_tp_weights=features_alone, conv_tp=convolve)
+        return type(block).forward(view, *arguments, **options)
+
+
 def connect(module: nn.Module) -> None:
     """A block with this attribute passes ``edge_index`` to its product, and leaves the sum to it."""
     is_replaced = isinstance(module, blocks.InteractionBlock) and isinstance(
@@ -102,6 +144,12 @@ def connect(module: nn.Module) -> None:
     )
     if is_replaced and "conv_fusion" in type(module).forward.__code__.co_consts:
         module.conv_fusion = True  # type: ignore[assignment]
+        if (
+            type(module).__name__ in _FACTORED
+            and type(module).__module__ == blocks.__name__
+            and layers_of(module.conv_tp_weights)
+        ):
+            module.forward = FactoredForward(module)  # type: ignore[method-assign]
 
 
 REPLACEMENTS: dict[type, type[Accelerated]] = {symmetric_contraction.SymmetricContraction: SymmetricContraction}

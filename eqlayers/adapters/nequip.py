@@ -1,17 +1,20 @@
 """NequIP's convolution."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from nequip.nn import _tp_scatter_base
+from nequip.nn import _tp_scatter_base, interaction_block
 from torch import Tensor
 
 from ..execution.dispatch import can_run
-from .base import Accelerated, Unsupported
+from .base import TRIAL_EDGES, Accelerated, Unsupported, are_unwatched, with_parts
 from .e3nn import TensorProduct
+from .radial import factors, layers_of
 
 _Original = _tp_scatter_base.TensorProductScatter
+_Block = interaction_block.InteractionBlock
 
 
 class TensorProductScatter(Accelerated, _Original):  # type: ignore[valid-type, misc]
@@ -27,7 +30,7 @@ class TensorProductScatter(Accelerated, _Original):  # type: ignore[valid-type, 
 
     def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
         inputs = [randn(4, width) for width in (self.tp.irreps_in1.dim, self.tp.irreps_in2.dim, self.tp.weight_numel)]
-        return [(*inputs, torch.tensor([2, 0, 2, 1]), torch.tensor([0, 3, 1, 1]))]
+        return [(*inputs, *TRIAL_EDGES)]
 
     def forward(self, x: Tensor, edge_attr: Tensor, edge_weight: Tensor, edge_dst: Tensor, edge_src: Tensor) -> Tensor:
         if self._plan is None or not can_run([x, edge_attr, edge_weight]):
@@ -35,4 +38,35 @@ class TensorProductScatter(Accelerated, _Original):  # type: ignore[valid-type, 
         return self.tp.convolve(x, edge_attr, edge_weight, edge_src, edge_dst)
 
 
-REPLACEMENTS: dict[type, type[Accelerated]] = {_Original: TensorProductScatter}
+class InteractionBlock(Accelerated, _Block):  # type: ignore[valid-type, misc]
+    """Its own ``forward``, in which the radial network's last matrix moves into the convolution."""
+
+    def _like(self) -> Tensor:
+        return self.linear_1.output_mask
+
+    def _make_plan(self) -> bool:
+        if not isinstance(self.tp_scatter, TensorProductScatter) or not layers_of(self.edge_mlp):
+            raise Unsupported("its convolution was left alone, or its radial network is of an unknown kind")
+        return True
+
+    def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
+        keys = "node_features", "node_attrs", "edge_attrs", "edge_embedding"
+        data = {key: randn(4, self.irreps_in[key].dim) for key in keys}
+        graph = {"pos": randn(4, 3), "atom_types": torch.zeros(4, dtype=torch.long), "edge_index": TRIAL_EDGES}
+        return [(data | graph,)]
+
+    def _outcome(self, data: dict[str, Tensor]) -> Tensor:  # type: ignore[override]
+        return self.forward(dict(data))["node_features"]
+
+    def forward(self, data: dict[str, Tensor]) -> dict[str, Tensor]:
+        if self._plan is None or not are_unwatched(self.tp_scatter, *self.edge_mlp.modules()):
+            return _Block.forward(self, data)
+
+        def convolve(x: Tensor, edge_attr: Tensor, edge_weight: Any, edge_dst: Tensor, edge_src: Tensor) -> Tensor:
+            return self.tp_scatter.tp.convolve(x, edge_attr, edge_weight, edge_src, edge_dst)
+
+        view = with_parts(self, edge_mlp=functools.partial(factors, self.edge_mlp), tp_scatter=convolve)
+        return _Block.forward(view, data)
+
+
+REPLACEMENTS: dict[type, type[Accelerated]] = {_Original: TensorProductScatter, _Block: InteractionBlock}

@@ -89,12 +89,26 @@ def nequip_batch(elements, structures):
     return AtomicDataDict.batched_from_list(frames)
 
 
+def sevennet_batch(model, structures):
+    from sevenn.atom_graph_data import AtomGraphData
+    from sevenn.train.dataload import unlabeled_atoms_to_graph
+    from torch_geometric.data import Batch
+
+    model.set_is_batch_data(True)
+    return Batch.from_data_list(
+        [AtomGraphData.from_numpy_dict(unlabeled_atoms_to_graph(a, model.cutoff)) for a in structures]
+    )
+
+
 def fresh(batch):
     """The models write into their input, and mark its positions for gradients."""
     return {key: value.detach() if isinstance(value, torch.Tensor) else value for key, value in batch.items()}
 
 
 def energy_and_forces(model, batch, training=False):
+    if not isinstance(batch, dict):
+        output = model.train(training)(batch.clone())
+        return output["inferred_total_energy"], output["inferred_force"]
     if "node_attrs" in batch:
         output = model(fresh(batch), training=training)
         return output["energy"], output["forces"]
@@ -106,3 +120,51 @@ def training_gradients(model, batch):
     energy, forces = energy_and_forces(model, batch, training=True)
     parameters = [p for p in model.parameters() if p.requires_grad and p.numel()]
     return torch.autograd.grad(energy.square().mean() + forces.square().mean(), parameters, materialize_grads=True)
+
+
+def oxide(repeats=3):
+    """Rattled magnesium oxide: 216 atoms by default."""
+    atoms = ase.build.bulk("MgO", "rocksalt", a=4.25, cubic=True).repeat(repeats)
+    atoms.rattle(0.05, seed=0)
+    return atoms
+
+
+def molecule_of_20():
+    """Butane beside methanol, rattled."""
+    other = ase.build.molecule("CH3OH")
+    other.translate([0.5, 0.3, 3.4])
+    atoms = ase.build.molecule("trans-butane") + other
+    atoms.rattle(0.05, seed=0)
+    return atoms
+
+
+def make_foundation_mace(elements, hidden="128x0e+128x1o", **options):
+    """The form of the current foundation models: density blocks, the Agnesi transform and a pair repulsion."""
+    from mace import modules
+
+    settings = {"distance_transform": "Agnesi", "pair_repulsion": True}
+    settings["interaction_cls"] = modules.interaction_classes["RealAgnosticDensityResidualInteractionBlock"]
+    return make_mace(elements, hidden, "RealAgnosticDensityInteractionBlock", **settings | options)
+
+
+def mace_calculator(*committee, **options):
+    from mace.calculators import MACECalculator
+
+    dtype = str(committee[0].r_max.dtype).removeprefix("torch.")
+    return MACECalculator(models=list(committee), **{"default_dtype": dtype} | options)
+
+
+def nequip_calculator(model, **options):
+    from nequip.integrations.ase import NequIPCalculator
+    from nequip.integrations.utils import basic_transforms
+
+    names = model.metadata["type_names"].split()
+    transforms = basic_transforms(model.metadata, float(model.metadata["r_max"]), names, {n: n for n in names})
+    return NequIPCalculator(model.eval(), "cpu", transforms=transforms, **options)
+
+
+def sevennet_calculator(name="7net-0", **options):
+    """With the pretrained weights that its wheel ships."""
+    from sevenn.calculator import SevenNetCalculator
+
+    return SevenNetCalculator(name, device="cpu", **options)

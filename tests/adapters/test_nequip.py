@@ -3,6 +3,8 @@ import pytest
 from eqlayers import accelerate
 from tests.adapters import models
 from tests.adapters.checks import assert_interchangeable, assert_released_file_loads, assert_same_model, planned
+from tests.adapters.simulations import assert_follows_changes
+from tests.reference import F64, default_dtype
 
 ELEMENTS = [1, 6, 8]
 
@@ -18,3 +20,22 @@ def test_nequip(dtype, parity, tolerance):
 
 def test_a_model_that_the_last_release_saved():
     assert_released_file_loads("nequip.pt", lambda _: models.nequip_batch(ELEMENTS, models.molecules(1)))
+
+
+ZBL = {"_target_": "nequip.nn.pair_potential.ZBL", "units": "metal", "chemical_species": ["H", "C", "O"]}
+BY_TYPE = {
+    "pair_potential": ZBL,
+    "per_edge_type_cutoff": {"H": 3.0, "C": {"H": 2.5, "C": 4.0, "O": 3.3}, "O": 4.5},
+    "avg_num_neighbors": {"H": 3.0, "C": 5.0, "O": 9.0},
+    "per_type_energy_scales": {"H": 0.5, "C": 1.5, "O": 2.0},
+    "per_type_energy_shifts": {"H": -1.0, "C": -2.0, "O": -3.0},
+    "parity": True,
+}
+
+
+@pytest.mark.parametrize("dtype, options, tolerance", [("float32", {}, 1e-4), ("float64", BY_TYPE, 1e-8)])
+def test_the_calculator_follows_every_change(dtype, options, tolerance):
+    model = models.make_nequip(ELEMENTS, dtype, num_layers=3, num_features=5, **options)
+    original = models.nequip_calculator(model, energy_units_to_eV=0.5)
+    with default_dtype(F64):  # as NequIP sets it, for positions
+        assert_follows_changes(accelerate(original), original, (6, 8), tolerance)

@@ -102,8 +102,12 @@ def find_edges(atoms: Atoms, cutoff: float) -> Edges:
         source, target = np.concatenate([pairs, pairs[:, ::-1]]).T
         vectors = positions[source] - positions[target]
     index = np.stack([source, target]).astype(np.int64)
-    if len(vectors):  # across the cell's faces too
-        lengths = np.linalg.norm(vectors, axis=1)
-        _check_distance(int(index[0, lengths.argmin()]), int(index[1, lengths.argmin()]), lengths.min())
-        _check_count(np.bincount(index[1]).max(), cutoff)
+    check_edges(index[0], index[1], np.linalg.norm(vectors, axis=1), cutoff)  # across the cell's faces too
     return Edges(index, vectors)
+
+
+def check_edges(source: np.ndarray, target: np.ndarray, lengths: np.ndarray, cutoff: float) -> None:
+    if len(lengths):
+        shortest = lengths.argmin()
+        _check_distance(int(source[shortest]), int(target[shortest]), lengths[shortest])
+        _check_count(np.bincount(target).max(), cutoff)

@@ -93,8 +93,8 @@ class Round(nn.Module):
         # A bond's weights depend on its length and on the atoms at both ends.
         as_source, as_target = self.from_ends(normed).chunk(2, dim=1)
         ends = as_source.index_select(0, bonds.ends[0]) + as_target.index_select(0, bonds.ends[1])
-        weight = self.filter(nn.functional.silu(self.from_length(bonds.radial) + ends) * bonds.envelope)
-        summed = self.convolution(sent, bonds.harmonics, weight, bonds.ends)
+        features = nn.functional.silu(self.from_length(bonds.radial) + ends) * bonds.envelope
+        summed = self.convolution(sent, bonds.harmonics, (features, self.filter.weight.T), bonds.ends)
 
         mixed = self.receive(torch.cat([summed, sent], dim=1))
         # This damps only large features, which keeps the polynomials bounded far from the training data.

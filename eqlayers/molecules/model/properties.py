@@ -72,15 +72,15 @@ class PropertyModel(nn.Module):
         self.network = Network(size, len(fit.elements), fit.neighbours, ranks)
         self.head = TensorHead(size, self.network.out_terms, out)
 
-    def _learned(self, graph: Graph, vectors: Tensor) -> Tensor:
+    def _learned(self, element: Tensor, edge_index: Tensor, vectors: Tensor) -> Tensor:
         """Each atom's share of the label, its reference included."""
         like = self.network.embedding.weight
         vectors = vectors.to(like.dtype).to(
             like.device
         )  # in two steps: not every device has float64, even for gradients
-        elements = nn.functional.one_hot(graph.element, len(self.fit.elements)).to(vectors)
-        learned = self.head(*self.network(elements, vectors, graph.edge_index.to(vectors.device))).cpu().double()
-        return learned.new_tensor(self.fit.references)[graph.element] + self.fit.scale * learned
+        elements = nn.functional.one_hot(element, len(self.fit.elements)).to(vectors)
+        learned = self.head(*self.network(elements, vectors, edge_index.to(vectors.device))).cpu().double()
+        return learned.new_tensor(self.fit.references)[element] + self.fit.scale * learned
 
 
 class TensorModel(PropertyModel):
@@ -88,7 +88,7 @@ class TensorModel(PropertyModel):
         super().__init__(config, fit, Space(fit.space))
 
     def forward(self, graph: Graph) -> dict[str, Tensor]:
-        values = self._learned(graph, graph.vectors)
+        values = self._learned(graph.element, graph.edge_index, graph.vectors)
         if not self.fit.per_atom:
             values = graph.total(values) / (1 if self.fit.extensive else graph.sizes.unsqueeze(1))
         return {"tensor": values}
@@ -104,9 +104,7 @@ class Potential(PropertyModel):
         is_trained = torch.is_grad_enabled()
         with torch.enable_grad():
             vectors = graph.vectors.detach().requires_grad_()
-            energies = self._learned(graph, vectors)
-            if any(energy is not None for energy in self.fit.isolated):
-                energies = self._with_isolated_atoms(graph, vectors, energies)
+            energies = self.energies(graph.element, graph.edge_index, vectors)
             (pull,) = torch.autograd.grad(energies.sum(), vectors, create_graph=is_trained)
         source, target = graph.edge_index
         forces = pull.new_zeros(len(energies), 3).index_add(0, target, pull).index_add(0, source, pull, alpha=-1)
@@ -121,13 +119,18 @@ class Potential(PropertyModel):
             "stress": stress.masked_fill(volumes.isnan(), torch.nan),
         }
 
-    def _with_isolated_atoms(self, graph: Graph, vectors: Tensor, energies: Tensor) -> Tensor:
+    def energies(self, element: Tensor, edge_index: Tensor, vectors: Tensor) -> Tensor:
+        """``(atoms, 1)``."""
+        energies = self._learned(element, edge_index, vectors)
+        if any(energy is not None for energy in self.fit.isolated):
+            energies = self._with_isolated_atoms(element, edge_index[1], vectors, energies)
+        return energies
+
+    def _with_isolated_atoms(self, element: Tensor, target: Tensor, vectors: Tensor, energies: Tensor) -> Tensor:
         """An atom's energy turns into the isolated one as its last neighbour leaves the cutoff's outer third."""
         nearness = _smooth_step(3 * (1 - vectors.norm(dim=1, keepdim=True) / self.config.cutoff))
-        bound = _smooth_step(torch.zeros_like(energies).index_add(0, graph.edge_index[1], nearness))
-        alone = energies.new_tensor([[np.nan if energy is None else energy] for energy in self.fit.isolated])[
-            graph.element
-        ]
+        bound = _smooth_step(torch.zeros_like(energies).index_add(0, target, nearness))
+        alone = energies.new_tensor([[np.nan if energy is None else energy] for energy in self.fit.isolated])[element]
         return energies + (1 - bound) * (alone.nan_to_num() - energies) * alone.isfinite()
 
 

@@ -48,7 +48,7 @@ class Messages(nn.Module):
     def forward(self, features: Tensor, bonds: Bonds) -> tuple[Tensor, Tensor]:
         """What each atom sent, and the sum that it received."""
         sent = self.send(features)
-        return sent, self.convolution(sent, bonds.harmonics, self.filter(bonds.radial), bonds.ends)
+        return sent, self.convolution(sent, bonds.harmonics, (bonds.radial, self.filter.weight.T), bonds.ends)
 
 
 class Update(nn.Module):

@@ -47,6 +47,10 @@ class Evaluator(ABC):
 
     def prepare(self, atoms: Atoms) -> Prepared:
         """Raise ``UserError`` unless the model can take the structure."""
+        self.check_composition(atoms)
+        return Prepared(atoms, find_edges(atoms, self.cutoff))
+
+    def check_composition(self, atoms: Atoms) -> None:
         if not isinstance(atoms, Atoms):
             raise TypeError(f"predict takes an ase.Atoms or a list of them, got {type(atoms).__name__}")
         if not self.takes_cells and periodic_axes(atoms).any():
@@ -60,7 +64,6 @@ class Evaluator(ABC):
             if value is not None and value not in values:
                 known = ", ".join(f"{other:g}" for other in values)
                 raise UserError(f"it states a {what} of {value:g}, which the model never saw; it knows {known}")
-        return Prepared(atoms, find_edges(atoms, self.cutoff))
 
     @torch.no_grad()
     def evaluate(self, structures: Sequence[Prepared]) -> list[Result]:

@@ -1,0 +1,125 @@
+"""Energy, forces and stress through ASE calculators, with and without ``accelerate``, while the atoms move.
+
+Symmetrix-XL compiles for some ten minutes for each dtype, the first time.
+"""
+
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+from ase import Atoms
+
+from eqlayers import accelerate
+from eqlayers.execution.kernels.convolution import ConvolutionKernel
+from tests.adapters import models
+from tests.reference import default_dtype
+
+from .peak import peak_rate
+from .timing import Row, added_megabytes, medians, run_groups
+
+STEP = 0.005  # Å along each axis: about a femtosecond of silicon at 800 K
+STEPS = 40  # for us in each turn, so that our time includes searches for neighbours
+
+
+def dynamics(calculator: object, atoms: Atoms, steps: int = 1) -> Callable[[], None]:
+    """Each atom keeps its velocity for 40 steps, then turns back."""
+    atoms = atoms.copy()
+    velocities = STEP * np.random.default_rng(0).normal(size=(len(atoms), 3))
+    signs = itertools.cycle([1] * 40 + [-1] * 40)
+
+    def run() -> None:
+        for _ in range(steps):
+            atoms.positions += next(signs) * velocities
+            calculator.get_forces(atoms)
+
+    return run
+
+
+def beside(work: str, original: object, atoms: Atoms, peer: object = None) -> Row:
+    start = time.perf_counter()
+    ours, theirs = accelerate(original), peer or original
+    forces = ours.get_forces(atoms)
+    first = time.perf_counter() - start
+    error = np.abs(forces - theirs.get_forces(atoms)).max() / np.abs(forces).max()
+    if not error < (1e-3 if peer else 1e-4) or ours.simulation() is None:
+        raise AssertionError(f"{work}: the forces differ by {error:.2g}, or the exact path ran")
+    steps = STEPS if len(atoms) < 500 else STEPS // 4
+    their_steps = steps // 2 if peer else 1
+    times = medians({"theirs": dynamics(theirs, atoms, their_steps), "ours": dynamics(ours, atoms, steps)}, 0, least=3)
+    slow, fast = times["theirs"] / their_steps, times["ours"] / steps
+    memory = added_megabytes(dynamics(ours, atoms)) / len(atoms)
+    return [work, slow, fast, slow / fast, f"{error:.0e}", memory, first]
+
+
+def symmetrix() -> Iterator[Row]:
+    from symmetrix import Symmetrix
+
+    for name in ("float32", "float64"):
+        with default_dtype(getattr(torch, name)):
+            model, path = models.make_mace([14]), Path(f"build/silicon-{name}.model")
+            path.parent.mkdir(exist_ok=True)
+            torch.save(model, path)
+            peer = Symmetrix(str(path), dtype=name, species=[14])
+            for atoms in (models.silicon(), models.silicon((6, 6, 3))):
+                yield beside(
+                    f"MACE, {len(atoms)} atoms, {name}, beside Symmetrix-XL", models.mace_calculator(model), atoms, peer
+                )
+
+
+def mace() -> Iterator[Row]:
+    yield beside("MACE, 144 atoms", models.mace_calculator(models.make_mace([14])), models.silicon())
+    foundation = models.mace_calculator(models.make_foundation_mace(range(1, 90)))
+    yield beside("MACE of the foundation models' form, 144 atoms", foundation, models.silicon(elements=(14, 8, 13)))
+    yield beside("MACE, 20 atoms", models.mace_calculator(models.make_mace([1, 6, 8])), models.molecule_of_20())
+
+
+def sevennet() -> Iterator[Row]:
+    for name in ("0", "l3i5"):
+        yield beside(f"SevenNet-{name}, 216 atoms", models.sevennet_calculator(f"7net-{name}"), models.oxide())
+
+
+def nequip() -> Iterator[Row]:
+    yield beside("NequIP, 144 atoms", models.nequip_calculator(models.make_nequip([14])), models.silicon())
+    yield beside("NequIP, 20 atoms", models.nequip_calculator(models.make_nequip([1, 6, 8])), models.molecule_of_20())
+
+
+def large() -> Iterator[Row]:
+    calculator, atoms = accelerate(models.mace_calculator(models.make_mace([14]))), models.silicon((25, 25, 10))
+    start = time.perf_counter()
+    step = dynamics(calculator, atoms)
+    memory = added_megabytes(step) / len(atoms)
+    first = time.perf_counter() - start
+    yield [f"MACE, {len(atoms):,} atoms", "", medians({"ours": step}, 0, least=1)["ours"], "", "", memory, first]
+
+
+def convolution() -> Iterator[Row]:
+    """Its share of the peak. It counts the multiplications that the kernel's method needs for each edge."""
+    calculator, spent, products = accelerate(models.sevennet_calculator("7net-l3i5")), [0.0], [0]
+    run_tabulated = ConvolutionKernel.run_tabulated
+
+    def timed(kernel: ConvolutionKernel, ends, spline, table, operands, results) -> None:
+        start = time.perf_counter()
+        run_tabulated(kernel, ends, spline, table, operands, results)
+        spent[0] += time.perf_counter() - start
+        products[0] += len(spline.values) * counts[kernel][operands[0] is not None]
+
+    def count(kernel: ConvolutionKernel) -> tuple[int, int]:
+        parts, channels = kernel.form.parts, kernel.form.operands[-1].channels
+        pairs, strips = (channels[np.unique(parts[:, columns], axis=0)[:, -1]].sum() for columns in ([1, 2, 3], [1, 3]))
+        return pairs + strips + 6 * channels.sum(), 2 * pairs + 3 * strips + 13 * channels.sum()
+
+    counts = {kernel: count(kernel) for kernel in calculator.simulation().potentials[0].filters.radial.kernels}
+    with mock.patch.object(ConvolutionKernel, "run_tabulated", timed):
+        dynamics(calculator, models.oxide(), 10)()
+    rate, peak = 2 * products[0] / spent[0], peak_rate()
+    work = f"SevenNet-l3i5's convolutions: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of the peak of {peak / 1e9:.0f}"
+    yield [work, "", 100 * spent[0], "", "", "", ""]
+
+
+if __name__ == "__main__":
+    header = ["Work", "Peer (ms)", "eqlayers (ms)", "Speed-up", "Force error", "MB an atom", "First result (s)"]
+    run_groups(__doc__, header, [symmetrix, mace, sevennet, nequip, large, convolution])

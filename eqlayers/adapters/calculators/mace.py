@@ -1,0 +1,206 @@
+"""MACE's calculator."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.stress import full_3x3_to_voigt_6_stress as voigt
+from mace.calculators.mace import MACECalculator as Original
+from mace.data.neighborhood import get_neighborhood
+from torch import Tensor
+
+from ...simulation.calculator import Simulated, Simulation
+from ...simulation.folding import FoldedLinear, channels_last
+from ...simulation.network import Kinds, Network, Outcome, Potential
+from ...simulation.radial import Bonds, Filters, Radial
+from ..base import Unsupported
+from ..mace import SymmetricContraction
+from ..radial import features, last_matrix
+from .parts import convolution_kernel, in_float64, kind_of, radial_networks
+
+MODELS = "models"
+_BLOCKS = [
+    f"RealAgnostic{kind}InteractionBlock"
+    for kind in ("", "Residual", "Density", "DensityResidual", "ResidualNonLinear")
+]
+
+
+class _Radial(Radial):
+    """After the features come each block's density, if it has one, and then the repulsion."""
+
+    def __init__(self, model: Any) -> None:
+        self.cutoff, self.numbers = float(model.r_max), model.atomic_numbers
+        self.embedding = in_float64(model.radial_embedding)
+        self.networks = radial_networks([block.conv_tp_weights for block in model.interactions])
+        self.matrices = [last_matrix(network) for network in self.networks]
+        self.kernels = [convolution_kernel(block.conv_tp) for block in model.interactions]
+        self.densities = [in_float64(b.density_fn) if hasattr(b, "density_fn") else None for b in model.interactions]
+        self.repulsion = in_float64(model.pair_repulsion_fn) if hasattr(model, "pair_repulsion") else None
+        self.one_hot = torch.eye(len(self.numbers), dtype=torch.float64)
+        attributes = self.one_hot.to(model.r_max.dtype)
+        self.ends = [
+            [embed(attributes).detach().double() for embed in (block.source_embedding, block.target_embedding)]
+            if hasattr(block, "source_embedding")
+            else None
+            for block in model.interactions
+        ]
+        self.by_pair = self.repulsion is not None or any(self.ends) or hasattr(self.embedding, "distance_transform")
+
+    def breaks(self, source: int, target: int) -> list[float]:
+        if self.repulsion is None:
+            return [self.cutoff]
+        return [float(self.repulsion.covalent_radii[self.numbers[[source, target]]].sum()), self.cutoff]
+
+    def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
+        lengths = lengths.unsqueeze(1)
+        basis, cutoff = self.embedding(lengths, self.one_hot, torch.stack([source, target]), self.numbers)
+        weights, numbers = [], []
+        for network, density, ends in zip(self.networks, self.densities, self.ends, strict=True):
+            inputs = basis if ends is None else torch.cat([basis, ends[0][source], ends[1][target]], dim=1)
+            weights.append(features(network, inputs))
+            if density is not None:
+                numbers.append(density(inputs).square().tanh())
+        values = [value if cutoff is None else value * cutoff for value in (*weights, *numbers)]
+        if self.repulsion is not None:  # it sums at the targets, so give each edge a target of its own
+            types, edge = torch.cat([target, source]), torch.arange(len(lengths))
+            ends_of_edges = torch.stack([edge + len(edge), edge])
+            present, kind = types.unique(return_inverse=True)
+            attributes = torch.nn.functional.one_hot(kind, max(len(present), 1)).to(torch.uint8)
+            energies = self.repulsion(lengths, attributes, ends_of_edges, self.numbers[present])
+            values.append(energies[: len(edge), None])
+        return values
+
+
+class _Layer:
+    """An interaction block and its product. Features h are in e3nn's layout."""
+
+    def __init__(self, block: Any, product: Any, one_hot: Tensor) -> None:
+        name, dtype = kind_of(block, *_BLOCKS), one_hot.dtype
+        contraction = product.symmetric_contractions
+        if not isinstance(contraction, SymmetricContraction):
+            raise Unsupported(f"its {type(contraction).__name__} has no kernel")
+        self.has_density, self.gate = hasattr(block, "density_fn"), getattr(block, "equivariant_nonlin", None)
+        hidden, sent, summed = block.linear_up.irreps_in, block.conv_tp.irreps_in1, block.conv_tp.irreps_out
+        message = channels_last(block.irreps_out)
+
+        def folded(function: Any, inputs: Any, outputs: Any) -> FoldedLinear:
+            return FoldedLinear(lambda x, _: function(x), inputs, outputs, dtype, False)
+
+        def skip(x: Tensor, type_: int) -> Tensor:
+            return block.skip_tp(x, one_hot[type_].expand(len(x), -1))
+
+        def receive(x: Tensor, type_: int) -> Tensor:
+            x = block.linear(x) / (1 if self.has_density else block.avg_num_neighbors)
+            return x if "Residual" in name else skip(x, type_)
+
+        self.send, self.skip = folded(block.linear_up, hidden, channels_last(sent)), None
+        if self.gate is None:
+            self.receive = FoldedLinear(receive, channels_last(summed), message, dtype, "Residual" not in name)
+            self.divisor = 1.0, 1.0
+        else:
+            self.receive = folded(block.linear_1, channels_last(summed), block.irreps_nonlin)
+            self.own = folded(lambda h: block.linear_res(block.linear_up(h)), hidden, block.irreps_nonlin)
+            self.after_gate = folded(block.linear_2, block.irreps_out, message)
+            self.divisor = float(block.alpha), float(block.beta)
+        if product.use_sc and self.gate is not None:
+            self.skip = folded(block.skip_tp, hidden, block.skip_tp.irreps_out)
+        elif product.use_sc and "Residual" in name:
+            self.skip = FoldedLinear(skip, hidden, block.skip_tp.irreps_out, dtype, True)
+        self.polynomial, mixtures = contraction.polynomial(0, "channels_last")
+        self.weights = contraction.by_element(mixtures).detach().expand(len(one_hot), -1).contiguous()
+        self.mix = folded(product.linear, channels_last(product.linear.irreps_in), product.linear.irreps_out)
+
+    def __call__(self, h: Tensor, summed: Tensor, density: Tensor | None, kinds: Kinds) -> Tensor:
+        message = self.receive(summed, kinds)
+        if density is not None:
+            message = message / (self.divisor[0] + self.divisor[1] * density)
+        if self.gate is not None:
+            message = self.after_gate(self.gate(message + self.own(h, kinds)), kinds)
+        mixed = self.mix(self.polynomial(message, self.weights, [kinds.types]), kinds)
+        return mixed if self.skip is None else mixed + self.skip(h, kinds)
+
+
+class _Network(Network):
+    def __init__(self, model: Any, head: int) -> None:
+        is_scaled = kind_of(model, "MACE", "ScaleShiftMACE") == "ScaleShiftMACE"
+        if hasattr(model, "joint_embedding"):
+            raise Unsupported("it embeds more than the elements")
+        self.model, self.head, self.dtype = model, head, model.r_max.dtype
+        self.cutoff, self.rounds = float(model.r_max), len(model.interactions)
+        self.types = {z: number for number, z in enumerate(model.atomic_numbers.tolist())}
+        one_hot = torch.eye(len(self.types), dtype=self.dtype)
+        self.layers = [_Layer(*pair, one_hot) for pair in zip(model.interactions, model.products, strict=True)]
+        self.filters = Filters(_Radial(model), self.dtype)
+        self.embedding = model.node_embedding(one_hot).detach()
+        self.isolated = model.atomic_energies_fn(one_hot)[:, head].detach().double()
+        ends = (
+            model.scale_shift(torch.eye(2, dtype=torch.float64)[1], torch.tensor([head] * 2)) if is_scaled else [0, 1]
+        )
+        self.shift, self.scale = float(ends[0]), float(ends[1] - ends[0])
+
+    def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
+        h, sums = self.embedding.index_select(0, kinds.types), iter(bonds.sums)
+        harmonics, hidden = self.model.spherical_harmonics(-bonds.vectors), []
+        for number, layer in enumerate(self.layers):
+            summed = bonds.convolve(number, layer.send(h, kinds), harmonics)
+            h = layer(h, summed, next(sums) if layer.has_density else None, kinds)
+            hidden.append(h)
+            del summed
+        heads, readouts = torch.full_like(kinds.types, self.head), self.model.readouts
+        pairs = zip(readouts, hidden[-1:] if len(readouts) == 1 else hidden, strict=False)
+        energies = sum([*(readout(h, heads)[:, self.head] for readout, h in pairs), *(e[:, 0] for e in sums)])
+        return self.isolated.index_select(0, kinds.types) + self.shift + self.scale * energies.double()
+
+
+class MACECalculator(Simulated, Original):  # type: ignore[misc]
+    def _setting(self) -> Hashable:
+        return self.head
+
+    def _translate(self) -> list[Potential]:
+        if self.model_type != "MACE" or self.device.type != "cpu":
+            raise Unsupported(f"it is a {self.model_type} on {self.device}")
+        return [_Network(model, self.available_heads.index(self.head)) for model in self.models]
+
+    def _results(self, atoms: Atoms, simulation: Simulation) -> dict[str, Any]:
+        network: Any = simulation.potentials[0]
+        outcomes = simulation.run(atoms)
+        energy, length = self.energy_units_to_eV, self.length_units_to_A
+        members = {
+            "energy": [outcome.energies.sum() * energy for outcome in outcomes],
+            "forces": [outcome.forces() * (energy / length) for outcome in outcomes],
+        }
+        by_volume = energy / length**3 / self._volume(atoms)
+        if getattr(self, "compute_stress", True):
+            members["stress"] = [voigt(outcome.by_strain()) * by_volume for outcome in outcomes]
+        results = {name: np.mean(values, axis=0) for name, values in members.items()}
+        if len(outcomes) > 1:
+            results |= {f"{name}_comm": np.array(values) for name, values in members.items()}
+            results |= {f"{name}_var": np.var(values, axis=0) for name, values in members.items()}
+        results["energies"] = np.mean([outcome.energies for outcome in outcomes], axis=0) * energy
+        results["node_energy"] = results["energies"] - network.isolated[network.kinds_of(atoms.numbers).types].numpy()
+        if self.compute_atomic_stresses:
+            shares = np.mean([_strain_at_atoms(outcome) for outcome in outcomes], axis=0)
+            results |= {"stresses": voigt(shares) * by_volume, "virials": -shares * (energy / length**3)}
+        results["free_energy"] = results["energy"]
+        return {key: value.astype(self.default_dtype) if value.ndim else float(value) for key, value in results.items()}
+
+    def _volume(self, atoms: Atoms) -> float:
+        """Infinite where MACE gives no stress. It fills in the missing vectors of a slab's cell."""
+        if not atoms.pbc.any():
+            return np.inf
+        cell = atoms.cell.array
+        if not cell.any(axis=1).all():
+            cell = get_neighborhood(atoms.positions, self.r_max, tuple(atoms.pbc), cell.copy())[3]
+        return abs(np.linalg.det(cell)) or np.inf
+
+
+def _strain_at_atoms(outcome: Outcome) -> np.ndarray:
+    """Half of each edge's share goes to either end."""
+    total = sum(outcome.at_atoms(outcome.by_strain_of_edges(), ends) for ends in outcome.edges[:2])
+    shares = np.reshape(total, (-1, 3, 3))
+    return (shares + shares.transpose(0, 2, 1)) / 4
+
+
+Calculator = MACECalculator

@@ -1,0 +1,135 @@
+"""NequIP's calculator."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.stress import full_3x3_to_voigt_6_stress as voigt
+from nequip.integrations.ase import NequIPCalculator as Original
+from torch import Tensor
+
+from ...simulation.calculator import Simulated, Simulation
+from ...simulation.folding import FoldedLinear, channels_last
+from ...simulation.network import Kinds, Network, Potential
+from ...simulation.radial import Bonds, Filters, Radial
+from ..base import Unsupported
+from ..radial import features, last_matrix
+from .parts import convolution_kernel, in_float64, kind_of, radial_networks
+
+MODELS = "model"
+_OF_LENGTHS = "EdgeLengthNormalizer", "BesselEdgeLengthEncoding", "AddRadialCutoffToData", "ApplyFactor"
+_READOUTS = "AtomwiseLinear", "ScalarMLP", "PerTypeScaleShift"
+_OTHERS = "NodeTypeEmbed", "SphericalHarmonicEdgeAttrs", "ConvNetLayer", "ZBL", "AtomwiseReduce"
+
+
+class _Radial(Radial):
+    """After the features comes the repulsion."""
+
+    def __init__(self, encoders: list[Any], repulsions: list[Any], blocks: list[Any], cutoff: float) -> None:
+        self.encoders, self.repulsions = ([in_float64(m) for m in modules] for modules in (encoders, repulsions))
+        for module in (*self.encoders, *self.repulsions):
+            module._output_dtype = module.model_dtype = torch.float64
+        self.networks = radial_networks([block.edge_mlp for block in blocks])
+        self.matrices = [last_matrix(network) for network in self.networks]
+        self.kernels = [convolution_kernel(block.tp_scatter.tp) for block in blocks]
+        self.cutoff, self.by_pair = cutoff, bool(repulsions) or encoders[0]._per_edge_type
+
+    def breaks(self, source: int, target: int) -> list[float]:
+        normalizer = self.encoders[0]
+        if not normalizer._per_edge_type:
+            return [self.cutoff]
+        return [min(self.cutoff, 1 / float(normalizer._rmax_recip[target * normalizer.num_types + source]))]
+
+    def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
+        edge, types = torch.arange(len(lengths)), torch.cat([target, source])  # each edge has atoms of its own
+        data = {"edge_index": torch.stack([edge, edge + len(edge)]), "atom_types": types}
+        data |= {"edge_vectors": lengths[:, None].expand(-1, 3), "edge_lengths": lengths[:, None]}
+        data["atomic_energy"] = lengths.new_zeros(len(types), 1)
+        for module in (*self.encoders, *self.repulsions):
+            data = module(data)
+        weights = [features(network, data["edge_embedding"]) for network in self.networks]
+        return weights + [data["atomic_energy"][: len(edge)]] * bool(self.repulsions)
+
+
+class _Layer:
+    def __init__(self, layer: Any, attributes: Tensor) -> None:
+        block, dtype = layer.conv, attributes.dtype
+        kind_of(block.ghost_exchange, "NoOpGhostExchangeModule")
+        self.gate, self.is_residual = layer.equivariant_nonlin, layer.resnet
+        hidden, product, ungated = block.linear_1.irreps_in, block.tp_scatter.tp, block.linear_2.irreps_out
+        norms = block.avg_num_neighbors_norm.norm_const
+
+        def send(x: Tensor, type_: int) -> Tensor:
+            return block.linear_1(x) * norms[type_]
+
+        def skip(x: Tensor, type_: int) -> Tensor:
+            return block.sc(x, attributes[type_].expand(len(x), -1))
+
+        self.send = FoldedLinear(send, hidden, channels_last(product.irreps_in1), dtype, len(norms) > 1)
+        self.receive = FoldedLinear(
+            lambda x, _: block.linear_2(x), channels_last(product.irreps_out), ungated, dtype, False
+        )
+        self.skip = None if block.sc is None else FoldedLinear(skip, hidden, ungated, dtype, True)
+
+    def __call__(self, h: Tensor, summed: Tensor, kinds: Kinds) -> Tensor:
+        x = self.receive(summed, kinds)
+        x = self.gate(x if self.skip is None else x + self.skip(h, kinds))
+        return h + x if self.is_residual else x
+
+
+class _Network(Network):
+    def __init__(self, model: Any, types: dict[int, int], cutoff: float) -> None:
+        kind_of(model, "GraphModel", "CompileGraphModel")
+        kind_of(model.model, "ForceStressOutput")
+        steps = [(kind_of(step, *_OF_LENGTHS, *_READOUTS, *_OTHERS), step) for step in model.model.func]
+
+        def those(*names: str) -> list[Any]:
+            return [step for name, step in steps if name in names]
+
+        (embedding,), (harmonics,) = those("NodeTypeEmbed"), those("SphericalHarmonicEdgeAttrs")
+        if embedding.do_categorical_graph_field_embed:
+            raise Unsupported("it embeds more than the elements")
+        self.embedding = embedding.embed_module.weight.detach()
+        self.types, self.cutoff, self.dtype, self.harmonics = types, cutoff, self.embedding.dtype, harmonics.sh
+        self.layers = [_Layer(layer, self.embedding) for layer in those("ConvNetLayer")]
+        self.readouts, self.rounds = those(*_READOUTS), len(self.layers)
+        blocks = [layer.conv for layer in those("ConvNetLayer")]
+        self.filters = Filters(_Radial(those(*_OF_LENGTHS), those("ZBL"), blocks, cutoff), self.dtype)
+
+    def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
+        h, harmonics = self.embedding.index_select(0, kinds.types), self.harmonics(bonds.vectors)
+        for number, layer in enumerate(self.layers):
+            h = layer(h, bonds.convolve(number, layer.send(h, kinds), harmonics), kinds)
+        data = {"node_features": h, "atom_types": kinds.types}
+        for readout in self.readouts:
+            data = readout(data)
+        return sum(bonds.sums, data["atomic_energy"]).squeeze(1)
+
+
+class NequIPCalculator(Simulated, Original):  # type: ignore[misc]
+    def _setting(self) -> Hashable:
+        return None
+
+    def _translate(self) -> list[Potential]:
+        names = [type(transform).__name__ for transform in self.transforms]
+        if names != ["ChemicalSpeciesToAtomTypeMapper", "NeighborListTransform"] or self.device.type != "cpu":
+            raise Unsupported(f"its transforms are {names}, on {self.device}")
+        mapper, neighbours = self.transforms
+        types = {z: type_ for z, type_ in enumerate(mapper.lookup_table.tolist()) if type_ >= 0}
+        return [_Network(self.model, types, float(neighbours.r_max))]
+
+    def _results(self, atoms: Atoms, simulation: Simulation) -> dict[str, Any]:
+        (outcome,), energy, length = simulation.run(atoms), self.energy_units_to_eV, self.length_units_to_A
+        total = outcome.energies.sum() * energy
+        return {
+            "energy": total,
+            "free_energy": total,
+            "energies": outcome.energies * energy,
+            "forces": outcome.forces() * (energy / length),
+            "stress": voigt(outcome.by_strain()) * (energy / length**3 / (atoms.cell.volume or np.nan)),
+        }
+
+
+Calculator = NequIPCalculator

@@ -1,0 +1,1 @@
+"""A potential with fixed weights, as a simulation runs it: neighbour lists, radial tables and folded layers."""

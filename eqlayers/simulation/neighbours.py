@@ -1,0 +1,105 @@
+"""Neighbour lists that are kept while the atoms move little."""
+
+import functools
+import logging
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+SKIN = 0.5  # Å beyond the cutoff
+
+
+class Edges(NamedTuple):
+    source: Tensor
+    target: Tensor
+    vectors: Tensor  # (edges, 3) in float64, from each target to its source
+    lengths: Tensor
+
+    def select(self, kept: Tensor) -> "Edges":
+        """Those for which ``kept`` is true."""
+        chosen = kept.nonzero().squeeze(1)
+        return Edges(*(values.index_select(0, chosen) for values in self))
+
+
+class Neighbours:
+    """Every pair within a cutoff, in both directions. It searches again only when it might have missed one."""
+
+    def __init__(self, cutoff: float) -> None:
+        self.cutoff = cutoff
+        self._positions, self._periods = np.zeros((0, 3)), np.zeros((0, 3))
+
+    def edges(self, positions: np.ndarray, periods: np.ndarray) -> Edges:
+        """``periods`` holds the cell's periodic vectors: none to three rows, which must be independent."""
+        if not self.is_valid(positions, periods):
+            self._search(positions, periods)
+        points = torch.from_numpy(np.array(positions))
+        vectors = points.index_select(0, self._source).sub_(points.index_select(0, self._target))
+        if len(periods):
+            vectors.addmm_(self._shifts, torch.from_numpy(np.array(periods)))
+        lengths = torch.linalg.vector_norm(vectors, dim=1)
+        return Edges(self._source, self._target, vectors, lengths).select(lengths < self.cutoff)
+
+    def is_valid(self, positions: np.ndarray, periods: np.ndarray) -> bool:
+        """Whether the list holds. A pair out of reach has come closer by the strain and two moves, at most."""
+        if positions.shape != self._positions.shape or periods.shape != self._periods.shape:
+            return False
+        before, reach = self._positions, self.cutoff + SKIN
+        if not np.array_equal(periods, self._periods):
+            strain = np.eye(3) + np.linalg.pinv(self._periods) @ (periods - self._periods)
+            before, reach = np.einsum("ni,ij->nj", before, strain), reach * np.linalg.norm(strain, -2)
+        moves = positions - before
+        moves -= moves.mean(0)
+        return reach - 2 * np.sqrt(np.einsum("ni,ni->n", moves, moves).max()) > self.cutoff
+
+    def _search(self, positions: np.ndarray, periods: np.ndarray) -> None:
+        reach = self.cutoff + SKIN
+        target, source, shifts, lengths = find_pairs(positions, periods, reach)
+        # By target, then by length: one node's edges then read neighbouring rows of a radial table.
+        order = torch.from_numpy(target + lengths / (2 * reach)).argsort(stable=True)
+        self._source, self._target, self._shifts = (
+            torch.from_numpy(values).index_select(0, order) for values in (source, target, shifts.astype(np.float64))
+        )
+        self._positions, self._periods = positions.copy(), periods.copy()
+
+
+def are_independent(periods: np.ndarray) -> bool:
+    if not np.isfinite(periods).all():
+        return False
+    return np.linalg.det(periods @ periods.T) > 1e-14 * np.square(periods).sum(1).prod()
+
+
+def find_pairs(positions: np.ndarray, periods: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
+    """Targets, sources, shifts and lengths. A source's image lies at its position plus ``shift @ periods``."""
+    from ase.geometry import minkowski_reduce
+
+    count = len(periods)
+    periodic = np.arange(3) < count
+    normals = np.linalg.svd(periods)[2][count:] if count else np.eye(3)
+    # The most compact cell of the lattice, and across it a box that just holds the atoms.
+    cell, change = minkowski_reduce(np.concatenate([periods, normals]), periodic) if count else (normals, np.eye(3))
+    cell, heights = np.array(cell), positions @ normals.T
+    cell[count:] = normals * (np.ptp(heights, axis=0) + 1)[:, None]
+    inside = positions - (heights.min(0) - 0.5) @ normals
+    wraps = np.floor(inside @ np.linalg.inv(cell)) * periodic
+    target, source, shifts, lengths = _searcher()(inside - wraps @ cell, cell, periodic, cutoff)
+    target, source = target.astype(np.int64), source.astype(np.int64)
+    return target, source, ((shifts + wraps[target] - wraps[source]) @ change)[:, :count], lengths
+
+
+@functools.cache
+def _searcher() -> Any:
+    try:
+        import vesin
+    except ImportError:
+        from ase.neighborlist import primitive_neighbor_list
+
+        logging.getLogger("eqlayers").warning("neighbours are found by ASE, which is slow; pip install vesin")
+        return lambda points, cell, periodic, cutoff: primitive_neighbor_list("ijSd", periodic, cell, points, cutoff)
+
+    def search(points: np.ndarray, cell: np.ndarray, periodic: np.ndarray, cutoff: float) -> Any:
+        pairs = vesin.NeighborList(cutoff=cutoff, full_list=True, n_threads=1)
+        return pairs.compute(points, cell, periodic.tolist(), "ijSd")
+
+    return search

@@ -1,0 +1,91 @@
+"""What a package's model is translated to, and its energies, forces and virial."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .neighbours import Edges
+from .radial import Bonds, Filters
+
+
+class Kinds(NamedTuple):
+    present: tuple[int, ...]  # the model's types that the structure has
+    kind: Tensor  # each atom's place among them
+    types: Tensor  # each atom's type
+
+
+class Outcome(NamedTuple):
+    """In float64."""
+
+    energies: np.ndarray  # of each atom
+    edges: Edges
+    pulls: Tensor  # (edges, 3): the energy's derivative by each edge's vector
+
+    def at_atoms(self, values: Tensor, ends: Tensor) -> np.ndarray:
+        """The sum of ``(edges, n)`` at one end of each edge."""
+        index, atoms = ends.numpy(), len(self.energies)
+        return np.column_stack([np.bincount(index, column, atoms) for column in values.numpy().T]).astype(np.float64)
+
+    def forces(self) -> np.ndarray:
+        return self.at_atoms(self.pulls, self.edges.target) - self.at_atoms(self.pulls, self.edges.source)
+
+    def by_strain(self) -> np.ndarray:
+        """The energy's derivative by a strain, ``(3, 3)``: the stress times the volume."""
+        outer = (self.edges.vectors.T @ self.pulls).numpy()
+        return (outer + outer.T) / 2
+
+    def by_strain_of_edges(self) -> Tensor:
+        """``(edges, 9)``, not symmetrized."""
+        return (self.edges.vectors.unsqueeze(2) * self.pulls.unsqueeze(1)).flatten(1)
+
+
+class Potential(ABC):
+    """Gives each atom an energy, from the edges within ``rounds`` steps of it."""
+
+    cutoff: float
+    rounds: int
+    dtype: torch.dtype
+    types: Mapping[int, int]  # of each atomic number that it knows
+    _kinds: tuple[np.ndarray, Kinds] | None = None
+
+    @abstractmethod
+    def _energies(self, kinds: Kinds, edges: Edges) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
+        """``(atoms,)``; the edges that it used; and their vectors, and perhaps lengths, to differentiate by."""
+
+    def evaluate(self, numbers: np.ndarray, edges: Edges, counted: int | None = None) -> Outcome:
+        """The pulls are those of the first ``counted`` atoms' energy."""
+        with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
+            edges = Edges(*(values.clone() if values.is_inference() else values for values in edges))
+            energies, edges, vectors, lengths = self._energies(self.kinds_of(numbers), edges)
+            sources = [vectors] if lengths is None else [vectors, lengths]
+            by_vector, *by_length = torch.autograd.grad(energies[:counted].sum(), sources, materialize_grads=True)
+        pulls = by_vector.double()
+        if by_length:
+            pulls = pulls.addcmul(edges.vectors, (by_length[0] / edges.lengths).unsqueeze(1))
+        return Outcome(energies.detach().double().numpy(), edges, pulls)
+
+    def kinds_of(self, numbers: np.ndarray) -> Kinds:
+        if self._kinds is None or not np.array_equal(numbers, self._kinds[0]):
+            elements, element = np.unique(numbers, return_inverse=True)
+            types = torch.tensor([self.types[z] for z in elements.tolist()])[torch.from_numpy(element)]
+            present, kind = types.unique(return_inverse=True)
+            self._kinds = numbers.copy(), Kinds(tuple(present.tolist()), kind, types)
+        return self._kinds[1]
+
+
+class Network(Potential):
+    """A potential whose convolutions take their weights from :class:`Filters`."""
+
+    filters: Filters
+
+    @abstractmethod
+    def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
+        """Each atom's energy, ``(atoms,)``."""
+
+    def _energies(self, kinds: Kinds, edges: Edges) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
+        bonds = self.filters.bonds(edges, kinds.present, kinds.kind)
+        return self.forward(kinds, bonds), bonds.edges, bonds.vectors, bonds.lengths

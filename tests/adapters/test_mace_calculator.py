@@ -1,0 +1,134 @@
+"""Against the real mace-torch, which `make test-mace` installs in an environment of its own."""
+
+import copy
+import logging
+
+import numpy as np
+import pytest
+import torch
+from ase import Atoms
+from ase.calculators.lj import LennardJones
+from ase.calculators.mixing import SumCalculator
+
+from eqlayers import accelerate
+from eqlayers.simulation import radial
+from tests.adapters import models
+from tests.adapters.simulations import assert_follows_changes, assert_same_results, energy_spread
+from tests.reference import F64, default_dtype
+
+pytestmark = pytest.mark.mace
+ELEMENTS = [1, 6, 8, 14]
+SMALL = {"hidden": "6x0e+6x1o", "max_ell": 2, "r_max": 4.0, "atomic_energies": np.arange(4.0), "avg_num_neighbors": 4}
+
+
+@pytest.fixture(autouse=True)
+def _double_precision():
+    with default_dtype(F64):
+        yield
+
+
+def crystal():
+    return models.silicon((1, 1, 1), (14, 8, 14, 6))
+
+
+def nonlinear():
+    from mace import modules
+
+    name = "RealAgnosticResidualNonLinearInteractionBlock"
+    options = {
+        "interaction_cls": modules.interaction_classes[name],
+        "use_agnostic_product": True,
+        "apply_cutoff": False,
+    }
+    model = models.make_mace(ELEMENTS, first=name, **SMALL, **options)
+    for block in model.interactions:
+        torch.nn.init.normal_(block.source_embedding.weight)
+        torch.nn.init.constant_(block.beta, 0.7)
+    return model
+
+
+MODELS = {
+    "plain": lambda: models.make_mace(ELEMENTS, first="RealAgnosticInteractionBlock", **SMALL),
+    "foundation": lambda: models.make_foundation_mace(
+        ELEMENTS, **SMALL, atomic_inter_scale=0.7, atomic_inter_shift=2.0
+    ),
+    "nonlinear": nonlinear,
+}
+
+
+@pytest.mark.parametrize("name, dtype", [*((name, F64) for name in MODELS), ("foundation", torch.float32)])
+def test_results_follow_every_change(name, dtype):
+    with default_dtype(dtype):
+        original = models.mace_calculator(MODELS[name](), compute_atomic_stresses=name == "plain")
+    fast = accelerate(original)
+    assert isinstance(fast, type(original)) and fast.implemented_properties == original.implemented_properties
+    assert_follows_changes(fast, original, (14, 8), 1e-8 if dtype == F64 else 1e-4)
+
+
+def test_a_committee_with_heads_in_other_units():
+    options = SMALL | {"heads": ["a", "b"], "atomic_energies": np.arange(8.0).reshape(2, 4)}
+    options |= {"atomic_inter_scale": [1.0, 2.0], "atomic_inter_shift": [0.5, -1.0]}
+    committee = [models.make_mace(ELEMENTS, **options) for _ in range(2)]
+    original = models.mace_calculator(*committee, head="b", energy_units_to_eV=0.5, length_units_to_A=2.0)
+    fast, energies = accelerate(original), set()
+    for head in "ba":
+        for calculator in (fast, original):
+            calculator.head = head
+            calculator.reset()
+        assert_same_results(fast, original, crystal(), 1e-8)
+        assert fast.simulation() is not None and "forces_var" in fast.results
+        energies.add(fast.results["energy"])
+    assert len(energies) == 2
+
+
+@pytest.fixture(scope="module")
+def pair():
+    with default_dtype(F64):
+        original = models.mace_calculator(MODELS["foundation"]())
+    return accelerate(original), original
+
+
+def test_dynamics_drifts_no_more(pair):
+    fast, original = (energy_spread(calculator, crystal(), 25) for calculator in pair)
+    assert fast < 1.001 * original
+
+
+def test_the_original_s_methods_errors_and_copies(pair):
+    (fast, original), atoms = pair, crystal()
+    np.testing.assert_allclose(fast.get_descriptors(atoms), original.get_descriptors(atoms), atol=1e-10)
+    other = copy.deepcopy(fast)
+    with torch.inference_mode():
+        forces = other.get_forces(atoms)
+    np.testing.assert_array_equal(forces, fast.get_forces(atoms))
+    for _ in range(2):  # the second call must not find the last structure's results
+        with pytest.raises(ValueError, match="26"):
+            fast.get_potential_energy(Atoms("Fe"))
+    assert accelerate(fast) is fast
+
+
+def test_a_sum_of_calculators(pair):
+    total = SumCalculator([pair[1], LennardJones()])
+    fast = accelerate(total)
+    assert fast.mixer.calcs[0].simulation() is not None and total.mixer.calcs[0] is pair[1]
+    np.testing.assert_allclose(fast.get_forces(crystal()), total.get_forces(crystal()), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "name, value, reason", [("MOST_PAIRS", 3, "pairs of elements"), ("_TOLERANCE", {F64: 1e-20}, "accurate enough")]
+)
+def test_without_tables_the_network_is_evaluated(name, value, reason, pair, monkeypatch, caplog):
+    monkeypatch.setattr(radial, name, value)
+    with caplog.at_level(logging.INFO, "eqlayers"):
+        assert_same_results(accelerate(pair[1]), pair[1], crystal(), 1e-11)
+    assert reason in caplog.text
+
+
+def test_what_is_unknown_or_disagrees_keeps_the_exact_path(caplog):
+    tampered = MODELS["plain"]()
+    tampered.products[0].register_forward_hook(lambda module, inputs, result: 1.01 * result)
+    attending = models.make_mace(ELEMENTS, first="RealAgnosticAttResidualInteractionBlock", **SMALL)
+    for model, reason in ((tampered, "would differ"), (attending, "RealAgnosticAttResidualInteractionBlock")):
+        original = models.mace_calculator(model)
+        fast = accelerate(original)
+        assert fast.simulation() is None and reason in caplog.text
+        assert_same_results(fast, original, crystal(), 1e-11)
