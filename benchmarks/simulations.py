@@ -1,6 +1,6 @@
 """Energy, forces and stress through ASE calculators, with and without ``accelerate``, while the atoms move.
 
-Symmetrix-XL compiles for some ten minutes for each dtype, the first time.
+With AVX-512, our time and speed-up are also given for AVX2. Symmetrix-XL compiles for minutes, the first time.
 """
 
 import itertools
@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from ase import Atoms
 
-from eqlayers import accelerate
+from eqlayers import accelerate, backend
+from eqlayers.execution.kernels import library
 from eqlayers.execution.kernels.convolution import ConvolutionKernel
 from tests.adapters import models
 from tests.reference import default_dtype
@@ -22,7 +23,7 @@ from .peak import peak_rate
 from .timing import Row, added_megabytes, medians, run_groups
 
 STEP = 0.005  # Å along each axis: about a femtosecond of silicon at 800 K
-STEPS = 40  # for us in each turn, so that our time includes searches for neighbours
+STEPS = 20  # for us in each turn, so that our time includes searches for neighbours
 
 
 def dynamics(calculator: object, atoms: Atoms, steps: int = 1) -> Callable[[], None]:
@@ -48,11 +49,19 @@ def beside(work: str, original: object, atoms: Atoms, peer: object = None) -> Ro
     if not error < (1e-3 if peer else 1e-4) or ours.simulation() is None:
         raise AssertionError(f"{work}: the forces differ by {error:.2g}, or the exact path ran")
     steps = STEPS if len(atoms) < 500 else STEPS // 4
-    their_steps = steps // 2 if peer else 1
-    times = medians({"theirs": dynamics(theirs, atoms, their_steps), "ours": dynamics(ours, atoms, steps)}, 0, least=3)
-    slow, fast = times["theirs"] / their_steps, times["ours"] / steps
+    their_steps = steps // 4 if peer else 5 if len(atoms) < 50 else 1
+    contenders = {"theirs": dynamics(theirs, atoms, their_steps), "ours": dynamics(ours, atoms, steps)}
+    if backend() == "avx512":
+        contenders["avx2"] = mock.patch.object(library, "chosen", "avx2")(dynamics(ours, atoms, steps))
+    times = medians(contenders, 0, least=3, warm=1)
+    slow = times.pop("theirs") / their_steps
+    fast = [milliseconds / steps for milliseconds in times.values()]
     memory = added_megabytes(dynamics(ours, atoms)) / len(atoms)
-    return [work, slow, fast, slow / fast, f"{error:.0e}", memory, first]
+    cells = (
+        " / ".join(f"{value:.4g}" if value > 100 else f"{value:.3g}" for value in values)
+        for values in (fast, [slow / t for t in fast])
+    )
+    return [work, slow, *cells, f"{error:.0e}", memory, first]
 
 
 def symmetrix() -> Iterator[Row]:
@@ -93,7 +102,15 @@ def large() -> Iterator[Row]:
     step = dynamics(calculator, atoms)
     memory = added_megabytes(step) / len(atoms)
     first = time.perf_counter() - start
-    yield [f"MACE, {len(atoms):,} atoms", "", medians({"ours": step}, 0, least=1)["ours"], "", "", memory, first]
+    yield [
+        f"MACE, {len(atoms):,} atoms",
+        "",
+        medians({"ours": step}, 0, least=1, warm=0)["ours"],
+        "",
+        "",
+        memory,
+        first,
+    ]
 
 
 def convolution() -> Iterator[Row]:

@@ -2,7 +2,6 @@
 
 import argparse
 import ctypes
-import importlib.util
 import random
 import re
 import statistics
@@ -42,9 +41,11 @@ def force_step(module: nn.Module, *inputs: Tensor) -> Callable[[], object]:
     return step
 
 
-def medians(steps: Mapping[str, Callable[[], object]], seconds: float = 3.0, least: int = 5) -> dict[str, float]:
+def medians(
+    steps: Mapping[str, Callable[[], object]], seconds: float = 3.0, least: int = 5, warm: int = 2
+) -> dict[str, float]:
     """Each step's median time in ms. The steps take turns in a shuffled order, so that drift hits all alike."""
-    for step in list(steps.values()) * 2:
+    for step in list(steps.values()) * warm:
         step()
     names, shuffle = list(steps), random.Random(0).shuffle
     times: dict[str, list[float]] = {name: [] for name in names}
@@ -94,8 +95,6 @@ def run_groups(description: str, header: Sequence[str], groups: Sequence[Callabl
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("groups", nargs="+", choices=by_name)
     names = parser.parse_args().groups
-    if importlib.util.find_spec("mace"):
-        importlib.import_module("mace")  # before e3nn 0.4, which it makes importable
 
     def rows() -> Iterable[Row]:
         for name in names:

@@ -52,11 +52,13 @@ class _Blocks:
         ]
 
     def matrices(self, weight: Tensor, present: Tensor | None = None) -> list[Tensor]:
-        """Each irrep's matrix; or a stack of them, for the kinds that are present."""
+        """Each irrep's matrix; or a stack of them, for the kinds that are present, or for rows that mix the kinds."""
         blocks = []
         for flat, shape, scale in zip(weight.split(self.sizes), self.shapes, self.scales, strict=True):
             if present is None:
                 blocks.append(flat.view(shape[0], shape[2]).T * scale)
+            elif present.is_floating_point():
+                blocks.append(torch.bmm((present * scale).expand(shape[0], -1, -1), flat.view(shape)).permute(1, 2, 0))
             else:
                 blocks.append(flat.view(shape).index_select(1, present).permute(1, 2, 0) * scale)
 
@@ -126,6 +128,12 @@ class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
                     present, kind = element.unique(return_inverse=True)
                     return blocks.map(x, blocks.matrices(flat, present), [kind])
         return o3.FullyConnectedTensorProduct.forward(self, x, y, weight)
+
+    def by_kind(self, x: Tensor, y: Tensor, kind: Tensor) -> Tensor:
+        """``forward(x, y[kind])``, with the weights mixed once for each row of ``y``."""
+        if self._plan is None or not can_run([x, y, self.weight], [kind]):
+            return self.forward(x, y[kind])
+        return self._plan[0].map(x, self._plan[0].matrices(self.weight, y), [kind])
 
 
 class _Kernels(NamedTuple):

@@ -8,9 +8,10 @@ import torch
 from nequip.nn import _tp_scatter_base, interaction_block
 from torch import Tensor
 
+from ..execution.constants import is_plain
 from ..execution.dispatch import can_run
 from .base import TRIAL_EDGES, Accelerated, Unsupported, are_unwatched, with_parts
-from .e3nn import TensorProduct
+from .e3nn import FullyConnectedTensorProduct, TensorProduct
 from .radial import factors, layers_of
 
 _Original = _tp_scatter_base.TensorProductScatter
@@ -53,7 +54,8 @@ class InteractionBlock(Accelerated, _Block):  # type: ignore[valid-type, misc]
         keys = "node_features", "node_attrs", "edge_attrs", "edge_embedding"
         data = {key: randn(4, self.irreps_in[key].dim) for key in keys}
         graph = {"pos": randn(4, 3), "atom_types": torch.zeros(4, dtype=torch.long), "edge_index": TRIAL_EDGES}
-        return [(data | graph,)]
+        alike = {"node_attrs": data["node_attrs"][:1].expand(4, -1)}
+        return [(data | graph,), (data | graph | alike,)]
 
     def _outcome(self, data: dict[str, Tensor]) -> Tensor:  # type: ignore[override]
         return self.forward(dict(data))["node_features"]
@@ -65,8 +67,30 @@ class InteractionBlock(Accelerated, _Block):  # type: ignore[valid-type, misc]
         def convolve(x: Tensor, edge_attr: Tensor, edge_weight: Any, edge_dst: Tensor, edge_src: Tensor) -> Tensor:
             return self.tp_scatter.tp.convolve(x, edge_attr, edge_weight, edge_src, edge_dst)
 
-        view = with_parts(self, edge_mlp=functools.partial(factors, self.edge_mlp), tp_scatter=convolve)
-        return _Block.forward(view, data)
+        parts = {"edge_mlp": functools.partial(factors, self.edge_mlp), "tp_scatter": convolve}
+        if isinstance(self.sc, FullyConnectedTensorProduct) and are_unwatched(self.sc):
+            parts["sc"] = functools.partial(self._self_connection, data)
+        return _Block.forward(with_parts(self, **parts), data)
+
+    def _self_connection(self, data: dict[str, Tensor], x: Tensor, attributes: Tensor) -> Tensor:
+        """Atoms of one type have the same attributes, so the first of them stands for all.
+
+        It also receives the gradient of all. That is right for an embedding table, so only training relies on it.
+        """
+        types, source = data["atom_types"].flatten(), data["node_attrs"]
+        is_embedded = self.training and source.grad_fn is not None and "Embedding" in source.grad_fn.name()
+        is_watched = attributes.requires_grad and (not is_embedded or source.retains_grad)
+        if (
+            is_watched
+            or len(types) != len(x)
+            or not len(x)
+            or not all(is_plain(t) and t.is_cpu for t in (types, attributes))
+        ):
+            return self.sc(x, attributes)
+        present, kind = types.unique(return_inverse=True)
+        first = torch.full_like(present, len(x)).scatter_reduce(0, kind, torch.arange(len(x)), "amin")
+        rows = attributes.index_select(0, first)
+        return self.sc.by_kind(x, rows, kind) if torch.equal(rows[kind], attributes) else self.sc(x, attributes)
 
 
 REPLACEMENTS: dict[type, type[Accelerated]] = {_Original: TensorProductScatter, _Block: InteractionBlock}

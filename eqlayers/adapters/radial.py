@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-# Each network's sequence of layers, and each last layer's matrix and bias.
+# Each network's sequence of layers, and each last layer's matrix, times a gain, and bias.
 _SEQUENCES = {"FullyConnectedNet": "", "RadialMLP": "net", "ScalarMLPFunction": "mlp", "Sequential": ""}
 _LAST = {
-    "_Layer": lambda layer: (layer.weight * (layer.var_out / (layer.h_in * layer.var_in)) ** 0.5, None),
-    "Linear": lambda layer: (layer.weight.T, layer.bias),
-    "ScalarLinearLayer": lambda layer: (layer.weight * layer.alpha, layer.bias),
+    "_Layer": lambda layer, gain: (layer.weight * (gain * (layer.var_out / (layer.h_in * layer.var_in)) ** 0.5), None),
+    "Linear": lambda layer, gain: (layer.weight.T * gain, layer.bias),
+    "ScalarLinearLayer": lambda layer, gain: (layer.weight * (gain * layer.alpha), layer.bias),
 }
 
 
-def layers_of(network: Any) -> list[nn.Module]:
+def layers_of(network: Any) -> list[Any]:
     """Those of a network that ends in a known linear layer, or none."""
     if type(network).__name__ not in _SEQUENCES:
         return []
@@ -27,16 +27,30 @@ def layers_of(network: Any) -> list[nn.Module]:
 
 def last_matrix(network: nn.Module) -> Tensor:
     """With any bias as a last row."""
-    last = layers_of(network)[-1]
-    matrix, bias = _LAST[type(last).__name__](last)
+    *hidden, last = layers_of(network)
+    matrix, bias = _LAST[type(last).__name__](last, _gain(hidden[-1]) if hidden else 1.0)
     return matrix if bias is None else torch.cat([matrix, bias.unsqueeze(0)])
 
 
 def features(network: nn.Module, x: Tensor) -> Tensor:
     *hidden, last = layers_of(network)
+    gain = 1.0
     for layer in hidden:
-        x = layer(x)
+        if _is_activated(layer):
+            x = layer.act.f(x @ (layer.weight * (gain / (layer.h_in * layer.var_in) ** 0.5)))
+        else:
+            x = layer(x if gain == 1 else x * gain)
+        gain = _gain(layer)
     return x if getattr(last, "bias", None) is None else torch.cat([x, torch.ones_like(x[:, :1])], dim=1)
+
+
+def _is_activated(layer: Any) -> bool:
+    return type(layer).__name__ == "_Layer" and type(layer.act).__name__ == "normalize2mom"
+
+
+def _gain(layer: Any) -> float:
+    """What e3nn multiplies a layer's result by. The next matrix takes it over, being smaller."""
+    return layer.var_out**0.5 * (1 if layer.act._is_id else layer.act.cst) if _is_activated(layer) else 1.0
 
 
 def factors(network: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:

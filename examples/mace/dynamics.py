@@ -47,7 +47,7 @@ if __name__ == "__main__":
     model = torch.load(files[0], map_location="cpu", weights_only=False) if files else random_mace()
 
     atoms = bulk("Si", cubic=True).repeat(2)
-    atoms.calc = MACECalculator(models=[eqlayers.accelerate(model)], default_dtype="float64")
+    atoms.calc = eqlayers.accelerate(MACECalculator(models=[model], default_dtype="float64"))
     spread = np.sqrt(units.kB * 300 / atoms.get_masses())[:, None]
     atoms.set_velocities(spread * np.random.default_rng(0).normal(size=(len(atoms), 3)))
 

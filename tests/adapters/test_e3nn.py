@@ -6,6 +6,7 @@ from unittest import mock
 import pytest
 import torch
 from e3nn import o3
+from e3nn.nn import Gate
 from torch import nn
 
 from eqlayers import accelerate
@@ -111,3 +112,19 @@ def test_a_model_with_nothing_to_replace(caplog):
     assert fast is not model and torch.equal(fast.weight, model.weight) and "nothing to replace" in caplog.text
     with pytest.raises(TypeError, match="got str"):
         accelerate("model.pt")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Gate("2x0o+3x0e", [torch.tanh, torch.relu], "3x0e+2x0e", [torch.sigmoid] * 2, "3x2e+2x1o"),
+        lambda: Gate("3x0e", [torch.tanh], "", [], ""),
+        lambda: o3.SphericalHarmonics([0, 1, 2, 3], True, "component"),
+        lambda: o3.SphericalHarmonics([0, 1, 2], False, "integral"),
+    ],
+)
+def test_gates_and_harmonics(make):
+    module = make()
+    fast, x = accelerate(module), torch.randn(2, 3, module.irreps_in.dim)
+    assert "" in planned(fast) and list(fast.state_dict()) == list(module.state_dict())
+    close(derivatives(fast, [x.requires_grad_()]), derivatives(module, [x]), 1e-9)

@@ -87,3 +87,17 @@ def test_spherical_harmonics_are_e3nn_s(highest, normalize):
     r = torch.cat([torch.randn(9, 3, dtype=F64) / 2, 1e-6 * torch.ones(1, 3, dtype=F64), torch.zeros(1, 3, dtype=F64)])
     expected = o3.spherical_harmonics(list(range(highest + 1)), r, normalize, "component")
     close(SphericalHarmonics(highest, normalize, dtype=F64)(r), expected, 1e-11)
+
+
+def test_a_pair_of_factors_gives_what_their_product_gives():
+    conv = Convolution("4x0e+4x1o", "0e+1o", "4x0e+4x1o", dtype=F64)
+    x, y, edge_index = torch.randn(3, 16, dtype=F64), torch.randn(5, 4, dtype=F64), torch.randint(3, (2, 5))
+    for depth in (0, 7):
+        features, matrix = torch.randn(5, depth, dtype=F64), torch.randn(depth, conv.weight_numel, dtype=F64)
+        close(conv(x, y, (features, matrix), edge_index), conv(x, y, features @ matrix, edge_index))
+    with pytest.raises(ValueError, match="weight.T"):
+        conv(x, y, (features, matrix.T), edge_index)
+    with pytest.raises(ValueError, match="edges"):
+        conv(x, y, (features[:4], matrix), edge_index)
+    with pytest.raises(TypeError, match="pair of tensors"):
+        conv(x, y, (features, None), edge_index)

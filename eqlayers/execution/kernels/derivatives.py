@@ -13,6 +13,8 @@ from .tensors import alive, obstacle_in, transforms_are_active, without_old_batc
 
 Definition = Callable[..., Tensor]
 
+_SMALL = 2**14  # numbers in a call's first two inputs
+
 
 class Task:
     """Which partial derivatives a call computes. Its tensors are ``count`` indices, then the operands.
@@ -143,8 +145,9 @@ def _needed_factors(ctx: Any, operands: Sequence[Any]) -> set[int]:
         factor = min(number, last)
         if node is None or factor in needed:
             continue
-        # Asking about a leaf can cost as much as a small kernel, so ask about no leaf but the weights.
-        if factor < last and hasattr(node, "variable") or _is_used(node):
+        # Asking about a leaf can cost as much as a small kernel, so ask about no leaf but the weights of a large one.
+        is_cheap = factor < last or operands[1].numel() + operands[2].numel() < _SMALL
+        if is_cheap and hasattr(node, "variable") or _is_used(node):
             needed.add(factor)
     return needed
 

@@ -21,6 +21,7 @@
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #endif
 #define INLINE inline __attribute__((always_inline))
+#define APART __attribute__((noinline))  // so that its loop has all the registers
 // A loop that is unrolled, so that the arrays which it indexes can live in registers.
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < count; ++i)
 

@@ -75,9 +75,10 @@ template <class T> struct Step {
     T* const* by_x;
     const T *y, *w, *g;
     T *by_y, *by_w, *by_g;
+    bool is_first;  // to write `by_w`
 };
 
-template <int b, int n, class T> void forward(const Step<T>& step) {
+template <int b, int n, class T> APART void forward(const Step<T>& step) {
     const Size x_at = step.strip.x + step.channel, y_width = step.y_width;
     Size at[b];
     EACH (j, b) at[j] = step.strip.y[j];
@@ -101,7 +102,7 @@ template <int b, int n, class T> void forward(const Step<T>& step) {
     }
 }
 
-template <int b, int n, bool for_y, class T> void backward(const Step<T>& step) {
+template <int b, int n, bool for_y, class T> APART void backward(const Step<T>& step) {
     alignas(vector_bytes) T kept[b][n][lanes<T>];
     EACH (j, b)
         EACH (v, n) store(kept[j][v], Vector<T>{});
@@ -120,6 +121,7 @@ template <int b, int n, bool for_y, class T> void backward(const Step<T>& step) 
     const Size x_at = step.strip.x + step.channel, y_width = step.y_width, edges = step.edges;
     const T *y = step.y, *const w = step.w, *const *x = step.x;
     T *const by_w = step.by_w, *const by_y = step.by_y, *const *by_x = step.by_x;
+    const bool is_first = step.is_first;
     for (Size e = 0; e < edges; ++e, y += y_width) {
         Vector<T> pull[n], feature[n], weight[n];
         EACH (v, n) {
@@ -129,7 +131,9 @@ template <int b, int n, bool for_y, class T> void backward(const Step<T>& step) 
         }
         EACH (j, b - 1)
             EACH (v, n) pull[v] += y[at[j + 1]] * coupled[j + 1][v];
-        if (by_w) {
+        if (by_w && is_first) {
+            EACH (v, n) store(by_w + (e * n + v) * lanes<T>, pull[v] * feature[v]);
+        } else if (by_w) {
             T* to = by_w + e * n * lanes<T>;
             EACH (v, n) store(to + v * lanes<T>, load(to + v * lanes<T>) + pull[v] * feature[v]);
         }
@@ -157,13 +161,6 @@ template <int n, int b = most_harmonics, class T> INLINE void run_step(const Ste
     else if (step.by_x || step.by_w) backward<b, n, false>(step);
 }
 
-// Σ_k factor[k] · rows[k], for a tile of a table.
-template <int n, class T> INLINE void interpolate(const T* rows, const T* factor, Vector<T> (&sum)[n]) {
-    EACH (v, n) sum[v] = factor[0] * load(rows + v * lanes<T>);
-    EACH (k, table_depth<T> - 1)
-        EACH (v, n) sum[v] += factor[k + 1] * load(rows + ((k + 1) * tile_vectors + v) * lanes<T>);
-}
-
 // Copies up to `n` vectors, and fills up with zeros.
 template <int n, class T> INLINE void copy_tile(const T* from, Size count, T* to) {
     if (count == n * lanes<T>) {
@@ -187,7 +184,7 @@ template <class T> class Convolution : ConvolutionCall<T> {
     struct Share {
         Range nodes;
         Size position;
-        T *y, *by_y, *w, *by_w, *features, *slopes, *by_features, *g, *by_g, *by_matrix;
+        T *y, *by_y, *w, *w_slope, *by_w, *features, *slopes, *by_features, *g, *by_g, *by_matrix;
         // Its gradient of x has a slot for each source met in this round. `slot_of` is a cache, by a source's last
         // bits.
         T* by_x;
@@ -229,6 +226,7 @@ template <class T> class Convolution : ConvolutionCall<T> {
             own.y = take(true, most_edges * y_width + harmonic->staged_width);
             own.by_y = take(by_y, most_edges * y_width * lanes<T>);
             own.w = take(true, most_edges * tile_size);
+            own.w_slope = take(kind == tabulated && by_features, most_edges * tile_size);
             own.by_w = take(for_w, most_edges * tile_size);
             own.features = take(kind != stored, most_edges * depth);
             own.slopes = take(kind == tabulated && by_features, most_edges * depth);
@@ -317,7 +315,7 @@ template <class T> class Convolution : ConvolutionCall<T> {
         return own.by_x + slot * x_width;
     }
 
-    void gather(Share& own, Block& block) const {
+    APART void gather(Share& own, Block& block) const {
         for (Size e = 0; e < block.edges; ++e) {
             const Size edge = block.edge[e];
             block.x[e] = staged_x + source_of_edge[edge] * x_width;
@@ -333,25 +331,33 @@ template <class T> class Convolution : ConvolutionCall<T> {
         if (own.by_features) std::fill_n(own.by_features, block.edges * result_depth, T(0));
     }
 
-    template <int n> void look_up(const Share& own, const Block& block, Size t) const {
-        const T *table = this->matrix + t * rows * tile_size, *features = own.features;
-        const Size count = block.edges;
-        T* w = own.w;
-        for (Size e = 0; e < count; ++e) {
-            Vector<T> sum[n];
-            interpolate(table + block.table_at[e], features + e * table_depth<T>, sum);
-            EACH (v, n) store(w + (e * n + v) * lanes<T>, sum[v]);
+    // The weights, and perhaps their slopes, from one reading of the table.
+    template <int n, bool with_slopes> APART void look_up(const Share& own, const Block& block, Size t) const {
+        const T *table = this->matrix + t * rows * tile_size, *values = own.features, *slopes = own.slopes;
+        T *w = own.w, *w_slope = own.w_slope;
+        for (Size e = 0, count = block.edges; e < count; ++e, values += table_depth<T>) {
+            const T* row = table + block.table_at[e];
+            Vector<T> value[n] = {}, slope[n] = {};
+            EACH (k, table_depth<T>) {
+                EACH (v, n) {
+                    const Vector<T> coefficient = load(row + k * tile_size + v * lanes<T>);
+                    value[v] += values[k] * coefficient;
+                    if constexpr (with_slopes) slope[v] += slopes[e * table_depth<T> + k] * coefficient;
+                }
+            }
+            EACH (v, n) {
+                store(w + (e * n + v) * lanes<T>, value[v]);
+                if constexpr (with_slopes) store(w_slope + (e * n + v) * lanes<T>, slope[v]);
+            }
         }
     }
 
-    template <int n> void follow_slopes(const Share& own, const Block& block, Size t) const {
-        const T *table = this->matrix + t * rows * tile_size, *slopes = own.slopes, *by_w = own.by_w;
-        const Size count = block.edges;
+    template <int n> void follow_slopes(const Share& own, const Block& block) const {
+        const T *slope = own.w_slope, *by_w = own.by_w;
         T* result = own.by_features;
-        for (Size e = 0; e < count; ++e) {
-            Vector<T> slope[n], sum = load(result + e * lanes<T>);
-            interpolate(table + block.table_at[e], slopes + e * table_depth<T>, slope);
-            EACH (v, n) sum += slope[v] * load(by_w + (e * n + v) * lanes<T>);
+        for (Size e = 0, count = block.edges; e < count; ++e) {
+            Vector<T> sum = load(result + e * lanes<T>);
+            EACH (v, n) sum += load(slope + (e * n + v) * lanes<T>) * load(by_w + (e * n + v) * lanes<T>);
             store(result + e * lanes<T>, sum);
         }
     }
@@ -360,7 +366,8 @@ template <class T> class Convolution : ConvolutionCall<T> {
         if (kind == factored)
             Gemm<T>{own.features, depth, 1, tiled + t * tile_size * padded_depth, own.w, block.edges, n, depth, false}
                 .run();
-        if (kind == tabulated) look_up<n>(own, block, t);
+        if (own.slopes) look_up<n, true>(own, block, t);
+        else if (kind == tabulated) look_up<n, false>(own, block, t);
         for (Size e = 0; kind == stored && e < block.edges; ++e) {
             const T* from = this->features + block.edge[e] * depth + tiles[t].column();
             EACH (v, (tile_size * Size(sizeof(T)) + 63) / 64)
@@ -377,7 +384,7 @@ template <class T> class Convolution : ConvolutionCall<T> {
             Gemm<T>{own.by_w, width, 1, turned + at, own.by_features, block.edges, padded_depth / lanes<T>, width, true}
                 .run();
         if (by_matrix) Gemm<T>{own.features, 1, depth, own.by_w, own.by_matrix + at, depth, n, block.edges, true}.run();
-        if (kind == tabulated) follow_slopes<n>(own, block, t);
+        if (kind == tabulated) follow_slopes<n>(own, block);
         for (Size e = 0; kind == stored && e < block.edges; ++e) {
             T* to = by_features + block.edge[e] * depth + tiles[t].column();
             if (tiles[t].count == width) copy_tile<n>(own.by_w + e * width, width, to);
@@ -387,8 +394,8 @@ template <class T> class Convolution : ConvolutionCall<T> {
 
     template <int n> void run_tile(const Share& own, const Block& block, Size t) const {
         const Path& path = *tiles[t].path;
-        if (needs_w) make_weights<n>(own, block, t);
-        if (for_w) std::fill_n(own.by_w, block.edges * n * lanes<T>, T(0));
+        if (needs_w || own.slopes) make_weights<n>(own, block, t);
+        if (for_w && !path.strips) std::fill_n(own.by_w, block.edges * n * lanes<T>, T(0));
         for (const Run<T>* run = block.run; run < block.run + block.runs; ++run) {
             const Size e = run->first, w_at = e * n * lanes<T>;
             for (Size s = path.first_strip; s < path.first_strip + path.strips && e < run->last; ++s) {
@@ -396,13 +403,13 @@ template <class T> class Convolution : ConvolutionCall<T> {
                 run_step<n>(Step<T>{strip, this->term + strip.first_term, run->last - e, tiles[t].channel, y_width,
                                     block.x + e, by_x ? block.by_x + e : nullptr, own.y + e * y_width, own.w + w_at,
                                     run->g, by_y ? own.by_y + e * y_width * lanes<T> : nullptr,
-                                    for_w ? own.by_w + w_at : nullptr, run->by_g});
+                                    for_w ? own.by_w + w_at : nullptr, run->by_g, s == path.first_strip});
             }
         }
         if (for_w) pass_on<n>(own, block, t);
     }
 
-    void scatter(const Share& own, const Block& block) const {
+    APART void scatter(const Share& own, const Block& block) const {
         for (const Run<T>* run = block.run; run < block.run + block.runs; ++run)
             if (by_g && out->moves && run->ends) unstage(*out, run->by_g, by_g + run->node * out->width);
         for (Size e = 0; e < block.edges; ++e) {
@@ -433,7 +440,7 @@ template <class T> class Convolution : ConvolutionCall<T> {
     }
 
     // Adds all shares' slots to the sources that this share answers for.
-    void collect_slots(Size number) const {
+    APART void collect_slots(Size number) const {
         const Size width = in->staged_width;
         for (const Share& other : share) {
             for (Size slot = 0; slot < other.slots; ++slot) {
