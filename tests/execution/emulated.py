@@ -59,5 +59,6 @@ def call(kernel, dtype, arguments):
     library.check(kernel, status)
 
 
-library.call, library.available = call, lambda: ["baseline", "torch"]
-library.chosen, library.is_missing = "baseline", False
+def pytest_configure():
+    library.call, library.available = call, lambda: ["baseline", "torch"]
+    library.chosen, library.is_missing = "baseline", False
