@@ -4,13 +4,14 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 TORCH := $(shell grep '^torch==' constraints.txt)
 OLDEST_TORCH := torch==2.6.0
+LAMMPS := $(shell grep -E '^(lammps|mpi4py|mpich)==' constraints.txt)
 CPP := $(wildcard eqlayers/execution/kernels/cpp/*)
 # The tests that need torch, e3nn and SciPy alone.
 LAYER_TESTS := tests/nn tests/execution tests/decomposition tests/spaces tests/groups
 TEST_TOOLS := hypothesis pytest pytest-xdist scipy 'setuptools>=77'
 
-.PHONY: demo test test-slow test-mace test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
-.PHONY: lint bench bench-models bench-qm9 bench-files
+.PHONY: demo test test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
+.PHONY: lint bench bench-models bench-tools bench-qm9 bench-files
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
@@ -23,13 +24,16 @@ test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
 
 test-mace: $(VENV)-mace/.ready
-	$(VENV)-mace/bin/pytest -q -n 2 -m 'not slow' tests/adapters/test_mace*.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
+	$(VENV)-mace/bin/pytest -q -n 2 -m 'not slow' tests/adapters/test_mace*.py tests/tools/test_run_mace.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
+
+test-tools: $(VENV)/.tools
+	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters $(ARGS)
 
 test-oldest: $(VENV)-oldest/.ready
 	$(VENV)-oldest/bin/pytest -q -n 2 $(LAYER_TESTS) $(ARGS)
 
 # These two build in a copy of the package, so that the usual libraries stay as they are.
-copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py setup.py pyproject.toml README.md $(1) && \
+copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py eqlayers_run.py setup.py pyproject.toml README.md $(1) && \
 	rm -f $(1)/eqlayers/execution/kernels/*.so
 build_in = $(call copy_to,$(1)) && cd $(1) && export PYTHONPATH=. && $(2) $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
 KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal tests/execution/test_kernels.py $(ARGS)
@@ -79,6 +83,11 @@ bench-models: $(VENV)/.bench $(VENV)-mace/.ready
 	$(VENV)-mace/bin/python -m benchmarks.models mace hessians
 	$(BIN)/python -m benchmarks.models nequip sevennet convolutions
 
+bench-tools: $(VENV)/.tools $(VENV)-mace/.ready
+	$(VENV)-mace/bin/pip install --quiet $(LAMMPS)
+	DATA=$(DATA) $(VENV)-mace/bin/python -m benchmarks.tools mace lammps
+	DATA=$(DATA) $(BIN)/python -m benchmarks.tools nequip sevennet packaged allegro tace
+
 bench-qm9: $(VENV)/.molecules
 	$(BIN)/python -m benchmarks.qm9 $(ARGS)
 
@@ -89,6 +98,10 @@ bench-files: $(VENV)/.molecules
 $(VENV)/.torch: constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(INSTALL) $(TORCH)
+	touch $@
+
+$(VENV)/.tools: $(VENV)/.dev
+	$(INSTALL) $(LAMMPS) $(shell grep -E '^(nequip-allegro|sevenn|tace)==' constraints.txt)
 	touch $@
 
 $(VENV)/.molecules $(VENV)/.bench: $(VENV)/.%: $(VENV)/.torch pyproject.toml setup.py $(CPP)

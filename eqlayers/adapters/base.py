@@ -28,6 +28,7 @@ class Accelerated(nn.Module):
     changed: after a cast, a move or a load. Without a plan, the original's ``forward`` runs.
     """
 
+    is_minor = False  # whether a model gains little from this replacement alone
     _plan: Any = None
     _planned_for: tuple[torch.device, torch.dtype] | None = None
 
@@ -36,17 +37,20 @@ class Accelerated(nn.Module):
         def __getattr__(self, name: str) -> Any: ...
 
     @classmethod
-    def adopt(cls, module: nn.Module) -> None:
+    def adopt(cls, module: nn.Module) -> Self:
         """Turn ``module`` into this class, or raise :class:`Unsupported` and leave it as it was."""
         original, module.__class__ = type(module), cls
-        assert isinstance(module, Accelerated)
+        assert isinstance(module, cls)
         try:
-            module._renew()
+            module._renew(None if issubclass(cls, original) else original)
         except Unsupported:
             del module._plan, module._planned_for
             module.__class__ = original  # type: ignore[assignment]
             raise
-        module.register_load_state_dict_post_hook(_after_loading)
+        return module
+
+    def follow_loading(self) -> None:
+        self.register_load_state_dict_post_hook(_after_loading)
 
     @abstractmethod
     def _like(self) -> Tensor:
@@ -63,29 +67,37 @@ class Accelerated(nn.Module):
         """What a trial compares."""
         return self.forward(*arguments)
 
-    def _renew(self) -> None:
-        like = self._like()
-        self._plan, self._planned_for = None, (like.device, like.dtype)
-        if like.is_cpu and like.dtype in _TOLERANCE:
-            try:
-                isolated(self._plan_and_check, like.dtype)
-            except Exception as error:  # another version of the package may differ in any way
-                self._plan = None
-                raise error if isinstance(error, Unsupported) else Unsupported(repr(error)) from None
+    def _renew(self, packaged: type | None = None) -> None:
+        """``packaged`` is the module's former class, if a file brought it along. That may be of another version."""
+        self._plan = self._planned_for = None
+        try:
+            like = self._like()
+            self._planned_for = like.device, like.dtype
+            if like.is_cpu and like.dtype in _TOLERANCE:
+                isolated(self._plan_and_check, like.dtype, packaged)
+            elif packaged is not None:
+                raise Unsupported("its own code cannot be compared with the installed package's here")
+        except Exception as error:  # another version of the package may differ in any way
+            self._plan = None
+            raise error if isinstance(error, Unsupported) else Unsupported(repr(error)) from None
 
     @torch.no_grad()
-    def _plan_and_check(self, dtype: torch.dtype) -> None:
+    def _plan_and_check(self, dtype: torch.dtype, packaged: Any) -> None:
         generator = torch.Generator().manual_seed(0)
         # TorchScript would spend longer on optimizing the original than these few calls take.
         with torch.jit.optimized_execution(False):
             plan = self._make_plan()
-            for arguments in self._trial(lambda *shape: torch.randn(shape, dtype=dtype, generator=generator)):
+            trials = self._trial(lambda *shape: torch.randn(shape, dtype=dtype, generator=generator))
+            for arguments in trials:
                 self._plan = None
                 expected = self._outcome(*arguments)
                 self._plan = plan
-                error = (self._outcome(*arguments) - expected).norm()
-                if not error <= _TOLERANCE[dtype] * expected.norm():
-                    raise Unsupported(f"its result would differ by {error / expected.norm():.2g} of its size")
+                _compare(self._outcome(*arguments), expected, dtype)
+            if packaged is not None:
+                former = with_parts(self)
+                former.__class__ = packaged
+                expected = with_parts(self, forward=former.forward)._outcome(*trials[0])
+                _compare(self._outcome(*trials[0]), expected, dtype)
 
     def _try_renewing(self) -> None:
         try:
@@ -98,6 +110,12 @@ class Accelerated(nn.Module):
         if (self._like().device, self._like().dtype) != self._planned_for:
             self._try_renewing()
         return self
+
+
+def _compare(result: Tensor, expected: Tensor, dtype: torch.dtype) -> None:
+    error = (result - expected).norm()
+    if not error <= _TOLERANCE[dtype] * expected.norm():
+        raise Unsupported(f"its result would differ by {error / expected.norm():.2g} of its size")
 
 
 def _after_loading(module: Accelerated, _: Any) -> None:

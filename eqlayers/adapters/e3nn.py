@@ -26,7 +26,7 @@ NOISE = 1e-12  # a coefficient below this is rounding error
 _NO_KERNELS = ConvolutionKernels(None)
 
 
-class _Blocks:
+class Blocks:
     """A linear map whose flat weights are blocks ``(inputs, kinds, outputs)``, each between two terms."""
 
     def __init__(
@@ -61,24 +61,36 @@ class _Blocks:
                 blocks.append(torch.bmm((present * scale).expand(shape[0], -1, -1), flat.view(shape)).permute(1, 2, 0))
             else:
                 blocks.append(flat.view(shape).index_select(1, present).permute(1, 2, 0) * scale)
+        return self._joined(blocks)
 
+    def stacks(self, weights: Tensor) -> list[Tensor]:
+        """From a row of flat weights for each kind."""
+        parts = zip(weights.split(self.sizes, dim=1), self.shapes, self.scales, strict=True)
+        return self._joined([flat.unflatten(1, (shape[0], shape[2])).mT * scale for flat, shape, scale in parts])
+
+    def _joined(self, blocks: list[Tensor]) -> list[Tensor]:
         def block(entry: int | tuple[int, int]) -> Tensor:
-            return blocks[entry] if isinstance(entry, int) else weight.new_zeros(*blocks[0].shape[:-2], *entry)
+            return blocks[entry] if isinstance(entry, int) else blocks[0].new_zeros(*blocks[0].shape[:-2], *entry)
 
         return [cat([cat([block(entry) for entry in row], -1) for row in grid], -2) for grid in self.grids]
+
+
+_Blocks = Blocks  # its name in saved models
 
 
 class Linear(Accelerated, o3.Linear):
     def _like(self) -> Tensor:
         return self.output_mask
 
-    def _make_plan(self) -> tuple[_Blocks, int, int, Tensor]:
-        if not self.internal_weights or self.weight.ndim != 1 or not self.weight_numel:
-            raise Unsupported("it has no weights of its own, or has f_in and f_out")
+    def _make_plan(self) -> tuple[Blocks, int, int, Tensor]:
+        if self.weight.ndim != 1 or not self.weight_numel:
+            raise Unsupported("it has no weights, or has f_in and f_out")
+        if not self.shared_weights:
+            raise Unsupported("each sample has weights of its own")
         steps = [(step.i_in, step.i_out, step.path_weight) for step in self.instructions if step.i_in >= 0]
         columns, slices = torch.arange(self.irreps_out.dim), self.irreps_out.slices()
         biased = torch.cat([columns[:0], *(columns[slices[s.i_out]] for s in self.instructions if s.i_in < 0)])
-        return _Blocks(self.irreps_in, self.irreps_out, steps, None), self.irreps_in.dim, len(columns), biased
+        return Blocks(self.irreps_in, self.irreps_out, steps, None), self.irreps_in.dim, len(columns), biased
 
     def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
         # Its own weights may all be zero.
@@ -86,7 +98,9 @@ class Linear(Accelerated, o3.Linear):
 
     def forward(self, features: Tensor, weight: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
         flat, shift = self.weight if weight is None else weight, self.bias if bias is None else bias
-        if self._plan is None or not are_rows((features, self._plan[1]), (flat, self.weight_numel)):
+        if self._plan is None or not are_rows(
+            (features, self._plan[1]), (flat, self.weight_numel), (shift, self.bias_numel)
+        ):
             return o3.Linear.forward(self, features, weight, bias)
         blocks, width, out_width, biased = self._plan
         if flat.ndim != 1 or shift.ndim != 1 or not can_run([features, flat]):
@@ -103,14 +117,14 @@ class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
     def _like(self) -> Tensor:
         return self.output_mask
 
-    def _make_plan(self) -> tuple[_Blocks, int, int]:
+    def _make_plan(self) -> tuple[Blocks, int, int]:
         if len(self.irreps_in2) != 1 or str(self.irreps_in2[0].ir) != "0e":
             raise Unsupported("its second operand is not one term of scalars")
         if not self.internal_weights or not self.weight_numel:
             raise Unsupported("it has no weights of its own")
         steps = [(s.i_in1, s.i_out, s.path_weight / self.irreps_out[s.i_out].ir.dim ** 0.5) for s in self.instructions]
         kinds = self.irreps_in2.dim
-        return _Blocks(self.irreps_in1, self.irreps_out, steps, kinds), self.irreps_in1.dim, kinds
+        return Blocks(self.irreps_in1, self.irreps_out, steps, kinds), self.irreps_in1.dim, kinds
 
     def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
         scores = randn(4, self.irreps_in2.dim)

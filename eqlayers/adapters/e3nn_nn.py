@@ -17,6 +17,8 @@ from .base import Accelerated, Unsupported, are_rows
 class Gate(Accelerated, nn.Gate):
     """Splits its input into views, where the original copies each part into zeros."""
 
+    is_minor = True
+
     def _like(self) -> Tensor:
         return self.mul.output_mask
 
@@ -41,6 +43,8 @@ class Gate(Accelerated, nn.Gate):
 
 class SphericalHarmonics(Accelerated, o3.SphericalHarmonics):
     """It has no tensor of its own, so one plan serves every dtype and device."""
+
+    is_minor = True
 
     def _like(self) -> Tensor:
         return torch.empty(0, dtype=torch.float64, device="cpu")

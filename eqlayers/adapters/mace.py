@@ -14,9 +14,9 @@ from ..execution.kernels.kernel import Rows
 from ..execution.polynomial import MAX_DEGREE, PolynomialMap
 from ..spaces import Space
 from ..spaces.space import structure
-from .base import Accelerated, Unsupported, are_unwatched, with_parts
+from .base import Accelerated, Unsupported
 from .e3nn import NOISE, TensorProduct
-from .radial import factors, layers_of
+from .radial import FactoredCall, layers_of
 
 # The blocks that do nothing to their weights but scale each edge's.
 _FACTORED = {
@@ -111,32 +111,6 @@ def _independent(matrix: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray
     return basis, mixture
 
 
-class FactoredForward:
-    """A block's own ``forward``, in which the radial network's last matrix moves into the convolution.
-
-    It stands in the instance, since MACE's tools copy the block's class into a model's configuration.
-    """
-
-    def __init__(self, block: Any) -> None:
-        self.block = block
-
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
-        block, matrices = self.block, []
-        if not are_unwatched(block.conv_tp, *block.conv_tp_weights.modules()):
-            return type(block).forward(block, *arguments, **options)
-
-        def features_alone(x: Tensor) -> Tensor:
-            features, matrix = factors(block.conv_tp_weights, x)
-            matrices.append(matrix)
-            return features
-
-        def convolve(x: Tensor, y: Tensor, features: Tensor, edge_index: Tensor) -> Tensor:
-            return block.conv_tp.convolve(x, y, (features, matrices.pop()), edge_index[0], edge_index[1])
-
-        view = with_parts(block, conv_tp_weights=features_alone, conv_tp=convolve)
-        return type(block).forward(view, *arguments, **options)
-
-
 def connect(module: nn.Module) -> None:
     """A block with this attribute passes ``edge_index`` to its product, and leaves the sum to it."""
     is_replaced = isinstance(module, blocks.InteractionBlock) and isinstance(
@@ -149,7 +123,7 @@ def connect(module: nn.Module) -> None:
             and type(module).__module__ == blocks.__name__
             and layers_of(module.conv_tp_weights)
         ):
-            module.forward = FactoredForward(module)  # type: ignore[method-assign]
+            module.forward = FactoredCall(module, "forward", "conv_tp_weights", "conv_tp", "conv_tp")  # type: ignore[method-assign]
 
 
 REPLACEMENTS: dict[type, type[Accelerated]] = {symmetric_contraction.SymmetricContraction: SymmetricContraction}

@@ -1,8 +1,11 @@
 """Replacing the modules of a model."""
 
 import importlib
+import importlib.util
 import logging
+import re
 import sys
+from types import ModuleType
 from typing import TypeVar
 
 from torch import nn
@@ -13,46 +16,79 @@ from .base import Accelerated, Unsupported, copy_of
 Model = TypeVar("Model", bound=nn.Module)
 
 _log = logging.getLogger("eqlayers")
-# Each adapter is imported only if the package that it serves has been.
+# Each adapter is imported only if the module that it serves has been.
 _ADAPTERS = {
     "e3nn.o3": ".e3nn",
     "e3nn.nn": ".e3nn_nn",
     "mace.modules": ".mace",
     "nequip.nn": ".nequip",
+    "allegro.nn": ".allegro",
     "sevenn.nn.convolution": ".sevenn",
+    "tace.models": ".tace",
 }
+_PACKAGED = re.compile(r"<torch_package_\d+>\.")  # how torch.package names the modules of its own copy of the code
 
 
 def accelerate_model(model: Model) -> Model:
-    result = _copy(model)
     if backend() == "torch":
         _log.warning("accelerate changes nothing: eqlayers' kernels are not built, or EQLAYERS_BACKEND is torch")
-        return result
-    adapters = [
-        importlib.import_module(name, __package__) for package, name in _ADAPTERS.items() if package in sys.modules
-    ]
-    replacements: dict[type, type[Accelerated]] = {}
-    for adapter in adapters:
-        replacements |= adapter.REPLACEMENTS
-    replaced = 0
-    for name, module in reversed(list(result.named_modules())):  # children first
+        return _copy(model)
+    # Before the copy, which can take long.
+    replacements = _replacements(_adapters(model))
+    found = [m if isinstance(m, Accelerated) else replacements.get(_name(type(m))) for m in model.modules()]
+    has_work = any(kind is not None and not kind.is_minor for kind in found)
+    if not has_work:
+        but = ", but for gates and harmonics" if any(kind is not None for kind in found) else ""
+        _log.warning("accelerate found nothing to replace in this %s%s", type(model).__name__, but)
+    result = _copy(model)
+    for module in replace_modules(result):
+        module.follow_loading()
+    if has_work and not any(isinstance(module, Accelerated) for module in result.modules()):
+        _log.warning("accelerate found nothing to replace in this %s", type(model).__name__)
+    return result
+
+
+def replace_modules(model: nn.Module) -> list[Accelerated]:
+    """In place. It changes only modules' classes and adds attributes, which can be undone."""
+    adapters, replaced = _adapters(model), []
+    replacements = _replacements(adapters)
+    originals = tuple(original for adapter in adapters for original in adapter.REPLACEMENTS)
+    for name, module in reversed(list(model.named_modules())):  # children first
         label = f"{name or 'the model'} ({type(module).__name__})"
-        if type(module) in replacements:
+        if replacement := replacements.get(_name(type(module))):
             try:
-                replacements[type(module)].adopt(module)
+                replaced.append(replacement.adopt(module))
             except Unsupported as reason:
                 _log.info("left %s alone: %s", label, reason)
             else:
                 _log.info("replaced %s", label)
-        elif isinstance(module, tuple(replacements)) and not isinstance(module, Accelerated):
+        elif isinstance(module, originals) and not isinstance(module, Accelerated):
             _log.info("left %s alone: it is a subclass, which may compute something else", label)
-        replaced += isinstance(module, Accelerated)
         for adapter in adapters:
             if hasattr(adapter, "connect"):
                 adapter.connect(module)
-    if not replaced:
-        _log.warning("accelerate found nothing to replace in this %s", type(model).__name__)
-    return result
+    return replaced
+
+
+def _name(cls: type) -> tuple[str, str]:
+    return _PACKAGED.sub("", cls.__module__), cls.__qualname__
+
+
+def _adapters(model: nn.Module) -> list[ModuleType]:
+    packaged = {_name(type(m))[0].partition(".")[0] for m in model.modules() if _PACKAGED.match(type(m).__module__)}
+    adapters = []
+    for served, name in _ADAPTERS.items():
+        package = served.partition(".")[0]
+        if served in sys.modules or package in packaged and importlib.util.find_spec(package):
+            try:
+                adapters.append(importlib.import_module(name, __package__))
+            except (ImportError, AttributeError) as error:
+                _log.warning("accelerate leaves %s's modules alone, as this version is unknown: %s", package, error)
+    return adapters
+
+
+def _replacements(adapters: list[ModuleType]) -> dict[tuple[str, str], type[Accelerated]]:
+    return {_name(original): ours for adapter in adapters for original, ours in adapter.REPLACEMENTS.items()}
 
 
 def _copy(model: Model) -> Model:

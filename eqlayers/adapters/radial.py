@@ -5,11 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .base import are_unwatched, with_parts
+
 # Each network's sequence of layers, and each last layer's matrix, times a gain, and bias.
-_SEQUENCES = {"FullyConnectedNet": "", "RadialMLP": "net", "ScalarMLPFunction": "mlp", "Sequential": ""}
+_SEQUENCES = {"FullyConnectedNet": "", "RadialMLP": "net", "ScalarMLPFunction": "mlp", "MLP": "mlp", "Sequential": ""}
 _LAST = {
     "_Layer": lambda layer, gain: (layer.weight * (gain * (layer.var_out / (layer.h_in * layer.var_in)) ** 0.5), None),
     "Linear": lambda layer, gain: (layer.weight.T * gain, layer.bias),
+    "mlpLinear": lambda layer, gain: (layer.get_weight() * gain, layer.bias),
     "ScalarLinearLayer": lambda layer, gain: (layer.weight * (gain * layer.alpha), layer.bias),
 }
 
@@ -18,7 +21,8 @@ def layers_of(network: Any) -> list[Any]:
     """Those of a network that ends in a known linear layer, or none."""
     if type(network).__name__ not in _SEQUENCES:
         return []
-    sequence = network.get_submodule(_SEQUENCES[type(network).__name__])
+    name = _SEQUENCES[type(network).__name__]
+    sequence = getattr(network, name, None) if name else network
     layers = list(sequence) if isinstance(sequence, nn.Sequential) else []
     if not layers or type(layers[-1]).__name__ not in _LAST or getattr(layers[-1], "act", None) is not None:
         return []
@@ -56,3 +60,28 @@ def _gain(layer: Any) -> float:
 def factors(network: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
     """Two matrices whose product is ``network(x)``."""
     return features(network, x), last_matrix(network)
+
+
+class FactoredCall:
+    """A block's own method, in which its radial network's last matrix moves into its convolution.
+
+    The method may scale each edge's weights, and must then call ``convolution(x, y, weights, edge_index)``. This
+    stands in the instance, since MACE's tools copy a block's class into a model's configuration.
+    """
+
+    def __init__(self, block: nn.Module, method: str, network: str, convolution: str, product: str) -> None:
+        self.block, self.method = block, method
+        self.network, self.convolution, self.product = network, convolution, product  # the names of submodules
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        block, method = self.block, getattr(type(self.block), self.method)
+        network = block.get_submodule(self.network)
+        product: Any = block.get_submodule(self.product)
+        if not layers_of(network) or not are_unwatched(block.get_submodule(self.convolution), *network.modules()):
+            return method(block, *arguments, **options)
+
+        def convolve(x: Tensor, y: Tensor, scaled: Tensor, edge_index: Tensor) -> Tensor:
+            return product.convolve(x, y, (scaled, last_matrix(network)), edge_index[0], edge_index[1])
+
+        parts = {self.network: lambda x: features(network, x), self.convolution: convolve}
+        return method(with_parts(block, **parts), *arguments, **options)

@@ -23,45 +23,60 @@ class Edges(NamedTuple):
         return Edges(*(values.index_select(0, chosen) for values in self))
 
 
-class Neighbours:
-    """Every pair within a cutoff, in both directions. It searches again only when it might have missed one."""
+class Pairs:
+    """What :func:`find_pairs` found within the cutoff and the skin."""
 
-    def __init__(self, cutoff: float) -> None:
-        self.cutoff = cutoff
-        self._positions, self._periods = np.zeros((0, 3)), np.zeros((0, 3))
+    def __init__(self, target: np.ndarray, source: np.ndarray, shifts: np.ndarray, lengths: np.ndarray) -> None:
+        # By target, then by length: one node's edges then read neighbouring rows of a radial table.
+        order = torch.from_numpy(target + lengths / (2 * lengths.max(initial=1))).argsort(stable=True)
+        self._source, self._target, self._shifts = (
+            torch.from_numpy(values).index_select(0, order) for values in (source, target, shifts.astype(np.float64))
+        )
 
-    def edges(self, positions: np.ndarray, periods: np.ndarray) -> Edges:
-        """``periods`` holds the cell's periodic vectors: none to three rows, which must be independent."""
-        if not self.is_valid(positions, periods):
-            self._search(positions, periods)
+    def edges(self, positions: np.ndarray, periods: np.ndarray, cutoff: float) -> Edges:
         points = torch.from_numpy(np.array(positions))
         vectors = points.index_select(0, self._source).sub_(points.index_select(0, self._target))
         if len(periods):
             vectors.addmm_(self._shifts, torch.from_numpy(np.array(periods)))
         lengths = torch.linalg.vector_norm(vectors, dim=1)
-        return Edges(self._source, self._target, vectors, lengths).select(lengths < self.cutoff)
+        return Edges(self._source, self._target, vectors, lengths).select(lengths < cutoff)
+
+
+class Configuration(NamedTuple):
+    positions: np.ndarray
+    periods: np.ndarray  # the cell's periodic vectors: none to three rows, which must be independent
+
+    def is_near(self, before: "Configuration", cutoff: float, is_whole: bool = True) -> bool:
+        """Whether the pairs found ``before`` still hold. Others have come closer by the strain and two moves, at most.
+
+        If these are all the atoms, a move of all together does not count.
+        """
+        if self.positions.shape != before.positions.shape or self.periods.shape != before.periods.shape:
+            return False
+        expected, reach = before.positions, cutoff + SKIN
+        if not np.array_equal(self.periods, before.periods):
+            strain = np.eye(3) + np.linalg.pinv(before.periods) @ (self.periods - before.periods)
+            expected, reach = np.einsum("ni,ij->nj", expected, strain), reach * np.linalg.norm(strain, -2)
+        moves = self.positions - expected
+        if is_whole:
+            moves -= moves.mean(0)
+        return bool(reach - 2 * np.sqrt(np.einsum("ni,ni->n", moves, moves).max(initial=0)) > cutoff)
+
+
+class Neighbours:
+    """Every pair within a cutoff, in both directions. It searches again only when it might have missed one."""
+
+    def __init__(self, cutoff: float) -> None:
+        self.cutoff, self._searched = cutoff, Configuration(np.zeros((0, 3)), np.zeros((0, 3)))
 
     def is_valid(self, positions: np.ndarray, periods: np.ndarray) -> bool:
-        """Whether the list holds. A pair out of reach has come closer by the strain and two moves, at most."""
-        if positions.shape != self._positions.shape or periods.shape != self._periods.shape:
-            return False
-        before, reach = self._positions, self.cutoff + SKIN
-        if not np.array_equal(periods, self._periods):
-            strain = np.eye(3) + np.linalg.pinv(self._periods) @ (periods - self._periods)
-            before, reach = np.einsum("ni,ij->nj", before, strain), reach * np.linalg.norm(strain, -2)
-        moves = positions - before
-        moves -= moves.mean(0)
-        return reach - 2 * np.sqrt(np.einsum("ni,ni->n", moves, moves).max()) > self.cutoff
+        return Configuration(positions, periods).is_near(self._searched, self.cutoff)
 
-    def _search(self, positions: np.ndarray, periods: np.ndarray) -> None:
-        reach = self.cutoff + SKIN
-        target, source, shifts, lengths = find_pairs(positions, periods, reach)
-        # By target, then by length: one node's edges then read neighbouring rows of a radial table.
-        order = torch.from_numpy(target + lengths / (2 * reach)).argsort(stable=True)
-        self._source, self._target, self._shifts = (
-            torch.from_numpy(values).index_select(0, order) for values in (source, target, shifts.astype(np.float64))
-        )
-        self._positions, self._periods = positions.copy(), periods.copy()
+    def edges(self, positions: np.ndarray, periods: np.ndarray) -> Edges:
+        if not self.is_valid(positions, periods):
+            self._pairs = Pairs(*find_pairs(positions, periods, self.cutoff + SKIN))
+            self._searched = Configuration(positions.copy(), periods.copy())
+        return self._pairs.edges(positions, periods, self.cutoff)
 
 
 def are_independent(periods: np.ndarray) -> bool:

@@ -1,15 +1,15 @@
 """What a package's model is translated to, and its energies, forces and virial."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .neighbours import Edges
-from .radial import Bonds, Filters
+from .radial import Bonds, Filters, first
 
 
 class Kinds(NamedTuple):
@@ -17,17 +17,21 @@ class Kinds(NamedTuple):
     kind: Tensor  # each atom's place among them
     types: Tensor  # each atom's type
 
+    def first(self, atoms: int) -> "Kinds":
+        return Kinds(self.present, first(self.kind, atoms), first(self.types, atoms))
+
 
 class Outcome(NamedTuple):
     """In float64."""
 
-    energies: np.ndarray  # of each atom
+    atoms: int
+    energies: np.ndarray  # of each atom that counts
     edges: Edges
     pulls: Tensor  # (edges, 3): the energy's derivative by each edge's vector
 
     def at_atoms(self, values: Tensor, ends: Tensor) -> np.ndarray:
         """The sum of ``(edges, n)`` at one end of each edge."""
-        index, atoms = ends.numpy(), len(self.energies)
+        index, atoms = ends.numpy(), self.atoms
         return np.column_stack([np.bincount(index, column, atoms) for column in values.numpy().T]).astype(np.float64)
 
     def forces(self) -> np.ndarray:
@@ -53,20 +57,26 @@ class Potential(ABC):
     _kinds: tuple[np.ndarray, Kinds] | None = None
 
     @abstractmethod
-    def _energies(self, kinds: Kinds, edges: Edges) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
+    def _energies(
+        self, kinds: Kinds, edges: Edges, needed: Sequence[int] | None
+    ) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
         """``(atoms,)``; the edges that it used; and their vectors, and perhaps lengths, to differentiate by."""
 
-    def evaluate(self, numbers: np.ndarray, edges: Edges, counted: int | None = None) -> Outcome:
-        """The pulls are those of the first ``counted`` atoms' energy."""
+    def evaluate(self, numbers: np.ndarray, edges: Edges, needed: Sequence[int] | None = None) -> Outcome:
+        """``needed`` is, for each round, how many of the first atoms need its result. The last number's atoms count.
+
+        The edges must then be in the order of their targets.
+        """
         with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             edges = Edges(*(values.clone() if values.is_inference() else values for values in edges))
-            energies, edges, vectors, lengths = self._energies(self.kinds_of(numbers), edges)
+            energies, edges, vectors, lengths = self._energies(self.kinds_of(numbers), edges, needed)
+            energies = energies if needed is None else first(energies, needed[-1])
             sources = [vectors] if lengths is None else [vectors, lengths]
-            by_vector, *by_length = torch.autograd.grad(energies[:counted].sum(), sources, materialize_grads=True)
+            by_vector, *by_length = torch.autograd.grad(energies.sum(), sources, materialize_grads=True)
         pulls = by_vector.double()
         if by_length:
             pulls = pulls.addcmul(edges.vectors, (by_length[0] / edges.lengths).unsqueeze(1))
-        return Outcome(energies.detach().double().numpy(), edges, pulls)
+        return Outcome(len(numbers), energies.detach().double().numpy(), edges, pulls)
 
     def kinds_of(self, numbers: np.ndarray) -> Kinds:
         if self._kinds is None or not np.array_equal(numbers, self._kinds[0]):
@@ -86,6 +96,20 @@ class Network(Potential):
     def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
         """Each atom's energy, ``(atoms,)``."""
 
-    def _energies(self, kinds: Kinds, edges: Edges) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
+    def _energies(
+        self, kinds: Kinds, edges: Edges, needed: Sequence[int] | None
+    ) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
         bonds = self.filters.bonds(edges, kinds.present, kinds.kind)
+        bonds.needed = needed
         return self.forward(kinds, bonds), bonds.edges, bonds.vectors, bonds.lengths
+
+
+def pass_messages(layers: Sequence[Any], h: Tensor, harmonics: Tensor, kinds: Kinds, bonds: Bonds) -> list[Tensor]:
+    """The features after each layer. A layer has ``send(h, kinds)`` and ``update(h, summed, kinds, bonds)``."""
+    hidden = []
+    for number, layer in enumerate(layers):
+        summed = bonds.convolve(number, layer.send(h, kinds), harmonics)
+        kinds = kinds.first(len(summed))
+        hidden.append(h := layer.update(first(h, len(summed)), summed, kinds, bonds))
+        del summed  # the largest tensor, which no gradient needs
+    return hidden

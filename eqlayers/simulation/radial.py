@@ -155,13 +155,22 @@ class Bonds(ABC):
 
     sums: list[Tensor]  # (atoms, 1) each: the radial numbers, summed at each target
 
+    needed: Sequence[int] | None = None  # how many of the first atoms need each convolution's result, if not all
+
     def __init__(self, filters: Filters, edges: Edges) -> None:
         self.edges, self._kernels = edges, filters.radial.kernels
         self.vectors = edges.vectors.to(filters.dtype, copy=True).requires_grad_()
         self.lengths = edges.lengths.to(filters.dtype, copy=True).requires_grad_()
 
     @abstractmethod
-    def convolve(self, number: int, x: Tensor, y: Tensor) -> Tensor: ...
+    def convolve(self, number: int, x: Tensor, y: Tensor) -> Tensor:
+        """A row for each atom that needs it."""
+
+    def _extent(self, number: int, x: Tensor) -> tuple[int, int]:
+        """The atoms that need a convolution, and their edges, which come first."""
+        if self.needed is None:
+            return len(x), len(self.lengths)
+        return self.needed[number], int(torch.searchsorted(self.edges.target, self.needed[number]))
 
     def _sum(self, numbers: Tensor, atoms: int) -> Tensor:
         return numbers.new_zeros(atoms).index_add(0, self.edges.target, numbers.flatten()).unsqueeze(1)
@@ -176,8 +185,10 @@ class _NetworkBonds(Bonds):
         self.sums = [self._sum(numbers, len(types)) for numbers in self._features[count:]]
 
     def convolve(self, number: int, x: Tensor, y: Tensor) -> Tensor:
-        operands = None, x, y, self._features[number], self._matrices[number]
-        return apply(Task(self._kernels[number], None, [0], 2), self.edges.source, self.edges.target, *operands)[0]
+        atoms, edges = self._extent(number, x)
+        source, target, y, features = (first(t, edges) for t in (*self.edges[:2], y, self._features[number]))
+        task = Task(self._kernels[number], None, [0], 2)
+        return first(apply(task, source, target, None, x, y, features, self._matrices[number])[0], atoms)
 
 
 class _TabulatedBonds(Bonds):
@@ -191,8 +202,17 @@ class _TabulatedBonds(Bonds):
             self.sums.append(self._sum(value.addcmul(slope, self.lengths - self.lengths.detach()), atoms))
 
     def convolve(self, number: int, x: Tensor, y: Tensor) -> Tensor:
-        tables = self._kernels[number], self.edges[:2], self._spline, self._tables[number]
-        return _TabulatedConvolution.apply(tables, x, y, self.lengths)
+        atoms, edges = self._extent(number, x)
+        source, target, y, lengths, *spline = (
+            first(t, edges) for t in (*self.edges[:2], y, self.lengths, *self._spline)
+        )
+        tables = self._kernels[number], (source, target), Spline(*spline), self._tables[number]
+        return _TabulatedConvolution.apply(tables, atoms, x, y, lengths)
+
+
+def first(x: Tensor, rows: int) -> Tensor:
+    """``x[:rows]``, with no node in the graph if that is all."""
+    return x if x.shape[0] == rows else x[:rows]
 
 
 def _locate(table: _Table, lengths: Tensor, pair: Tensor | None, dtype: torch.dtype) -> Spline:
@@ -211,10 +231,10 @@ def _locate(table: _Table, lengths: Tensor, pair: Tensor | None, dtype: torch.dt
 
 class _TabulatedConvolution(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, tables: tuple[Any, ...], x: Tensor, y: Tensor, lengths: Tensor) -> Tensor:
+    def forward(ctx: Any, tables: tuple[Any, ...], atoms: int, x: Tensor, y: Tensor, lengths: Tensor) -> Tensor:
         ctx.tables = kernel, *rest = tables
         ctx.save_for_backward(x, y)
-        result = x.new_empty(len(x), kernel.out_width)
+        result = x.new_empty(atoms, kernel.out_width)
         kernel.run_tabulated(*rest, [None, x, y], [result, None, None, None])
         return result
 
@@ -222,7 +242,7 @@ class _TabulatedConvolution(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, g: Tensor) -> tuple[Tensor | None, ...]:
         (kernel, *rest), (x, y) = ctx.tables, ctx.saved_tensors
-        by_x = x.new_empty(x.shape) if ctx.needs_input_grad[1] else None
+        by_x = x.new_empty(x.shape) if ctx.needs_input_grad[2] else None
         results = None, by_x, y.new_empty(y.shape), y.new_empty(len(y))
         kernel.run_tabulated(*rest, [g, x, y], results)
-        return results
+        return None, *results

@@ -1,4 +1,6 @@
-"""The published MACE and NequIP architectures with random weights, and their inputs. The benchmarks use them too."""
+"""The packages' architectures with random weights, and their inputs. The benchmarks use them too."""
+
+import copy
 
 import ase.build
 import numpy as np
@@ -109,6 +111,9 @@ def energy_and_forces(model, batch, training=False):
     if not isinstance(batch, dict):
         output = model.train(training)(batch.clone())
         return output["inferred_total_energy"], output["inferred_force"]
+    if "lattice" in batch:
+        output = model.train(training)(fresh(batch))
+        return output["energy"], output["forces"]
     if "node_attrs" in batch:
         output = model(fresh(batch), training=training)
         return output["energy"], output["forces"]
@@ -168,3 +173,38 @@ def sevennet_calculator(name="7net-0", **options):
     from sevenn.calculator import SevenNetCalculator
 
     return SevenNetCalculator(name, device="cpu", **options)
+
+
+def make_allegro(elements, dtype="float32", **options):
+    from allegro.model import AllegroModel
+    from nequip.utils.global_state import set_global_state
+
+    default = torch.get_default_dtype()
+    set_global_state()
+    settings = {"l_max": 2, "num_layers": 2, "num_tensor_features": 32, "avg_num_neighbors": 40.0}
+    settings |= {"radial_chemical_embed": {"_target_": "allegro.nn.TwoBodyBesselScalarEmbed"}}
+    settings |= {"per_type_energy_scales": 1.0, "per_type_energy_shifts": 0.0}
+    names = [ase.data.chemical_symbols[z] for z in elements]
+    model = AllegroModel(seed=0, model_dtype=dtype, r_max=6.0, type_names=names, **settings | options)
+    torch.set_default_dtype(default)
+    return model
+
+
+def make_tace(elements, **options):
+    """With the package's default settings."""
+    from tace.models import TensorModel, e3nnTACE
+    from tace.models._e3nn.default import DEFAULT_MODEL_CONFIG
+
+    statistics = {"atomic_numbers": list(elements), "avg_num_neighbors": 40.0}
+    statistics |= {"atomic_energy": dict.fromkeys(elements, 0.0), "rms_forces": dict.fromkeys(elements, 1.0)}
+    settings = copy.deepcopy(DEFAULT_MODEL_CONFIG) | {"cutoff": 6.0, "max_neighbors": None, "statistics": [statistics]}
+    return TensorModel(e3nnTACE(**settings | {"fidelity": [settings["fidelity"]]} | options))
+
+
+def tace_batch(elements, atoms):
+    source, target, shifts = neighbor_list("ijS", atoms, 6.0)
+    floats = {"positions": atoms.positions, "lattice": atoms.cell.array[None], "edge_shifts": shifts}
+    floats["node_attrs"] = atoms.numbers[:, None] == elements
+    batch = {name: torch.tensor(values, dtype=torch.get_default_dtype()) for name, values in floats.items()}
+    batch |= {"edge_index": torch.tensor(np.stack([source, target])), "ptr": torch.tensor([0, len(atoms)])}
+    return batch | {"batch": torch.zeros(len(atoms), dtype=torch.long)}

@@ -1,16 +1,17 @@
 """With the pretrained weights that SevenNet's wheel ships."""
 
+import runpy
+from pathlib import Path
+
 import pytest
 import torch
-from sevenn.atom_graph_data import AtomGraphData
-from sevenn.train.dataload import unlabeled_atoms_to_graph
 
 from eqlayers import accelerate
 from tests.adapters import models
 from tests.adapters.checks import assert_near, planned
 from tests.adapters.simulations import assert_follows_changes, assert_same_results, energy_spread
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*accelerator")
+pytestmark = [pytest.mark.tools, pytest.mark.filterwarnings("ignore:.*accelerator")]
 
 
 def test_sevennet_0():
@@ -22,6 +23,9 @@ def test_sevennet_0():
 
 
 def test_modalities_and_training():
+    from sevenn.atom_graph_data import AtomGraphData
+    from sevenn.train.dataload import unlabeled_atoms_to_graph
+
     original, atoms, energies = models.sevennet_calculator("7net-mf-0", modal="PBE"), models.oxide(1), set()
     fast = accelerate(original)
     for modality in original.model.modal_map:
@@ -45,3 +49,8 @@ def test_modalities_and_training():
         )
         results.append([forces, torch.cat([gradient.flatten() for gradient in gradients])])
     assert_near(*results, 1e-3)
+
+
+def test_the_example(capsys):
+    runpy.run_path(str(Path(__file__).parents[2] / "examples/sevennet/relaxation.py"))
+    assert capsys.readouterr().out.count("a = 4.2") == 2

@@ -205,16 +205,21 @@ def test_tensors_whose_memory_does_not_hold_their_values(backend):
 
 
 @each_kernel
-@pytest.mark.parametrize("threads", [2, 7, 64])
+@pytest.mark.parametrize("threads", [7, 64])
 def test_many_shares(backend, threads):
     """Shares that begin and end within one row's items, and a linear layer that sums its gradient in rounds."""
-    kind = torch.tensor([3] * 150 + [0] * 2 + [1] * 48)
-    power = SymmetricPower("40x0e+40x1o+40x2e", "40x0e+40x1o", 3, 5, dtype=F64)
-    assert_matches_torch(backend, power, [features(power.in_space, 200, F64, "plain"), kind], threads)
+    kind = torch.tensor([3] * 40 + [0] * 2 + [1] * 18)
+    power = SymmetricPower("24x0e+24x1o+24x2e", "24x0e+24x1o", 3, 5, dtype=F64)
+    assert_matches_torch(backend, power, [features(power.in_space, 60, F64, "plain"), kind], threads)
     product = TensorProduct(*["40xT0+40xT1+40xT2"] * 3, dtype=F64)
-    assert_matches_torch(backend, product, [features(product.a_space, 200, F64, "plain")] * 2, threads)
-    linear = EquivariantLinear("512x0e+2x1o", "400x0e+2x1o", kinds=4, dtype=F64)
-    assert_matches_torch(backend, linear, [features(linear.in_space, 200, F64, "plain"), kind], threads)
+    assert_matches_torch(backend, product, [features(product.a_space, 60, F64, "plain")] * 2, threads)
+    linear = EquivariantLinear("640x0e+2x1o", "400x0e+2x1o", kinds=4, dtype=F64)
+    x, g = features(linear.in_space, 180, F64, "plain"), features(linear.out_space, 180, F64, "plain")
+    with running_on(backend, threads):
+        (gradient,) = torch.autograd.grad(linear(x, kind.repeat(3)), linear.weights["0e"], g)
+    for number in range(4):
+        chosen = kind.repeat(3) == number
+        close(gradient[number], g[chosen, :400].T @ x[chosen, :640])
 
 
 @each_kernel

@@ -108,7 +108,7 @@ def test_leaving_the_kernel_is_logged_once_with_the_reason(caplog):
 def test_a_failed_build_gives_a_wheel_for_any_python_that_warns_once(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "eqlayers", source / "eqlayers", ignore=shutil.ignore_patterns("*.so", "*.dll"))
-    for name in ("setup.py", "pyproject.toml", "README.md"):
+    for name in ("eqlayers_run.py", "setup.py", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)
     environment = {**os.environ, "CXX": "no-such-compiler", "EQLAYERS_CXXFLAGS": ""}
     subprocess.run([sys.executable, "setup.py", "bdist_wheel"], cwd=source, env=environment, check=True)

@@ -22,16 +22,17 @@ def accelerate_calculator(calculator: Any) -> Any:
     if isinstance(calculator, LinearCombinationCalculator):  # as with a dispersion correction
         result = _fresh(calculator)
         result.mixer = copy.copy(calculator.mixer)
-        result.mixer.calcs = [_accelerated(part) or part for part in calculator.mixer.calcs]
+        result.mixer.calcs = [accelerated(part) or part for part in calculator.mixer.calcs]
         if result.mixer.calcs != list(calculator.mixer.calcs):
             return result
-    elif (result := _accelerated(calculator)) is not None:
+    elif (result := accelerated(calculator)) is not None:
         return result
     _log.warning("accelerate knows no faster way for this %s, and leaves it as it is", type(calculator).__name__)
     return calculator
 
 
-def _accelerated(calculator: Any) -> Any:
+def accelerated(calculator: Any) -> Any:
+    """``None`` for a calculator of no known package."""
     if isinstance(calculator, FastCalculator):
         return calculator
     for package, name in ADAPTERS.items():

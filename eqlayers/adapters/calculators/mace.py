@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ...simulation.calculator import Simulated, Simulation
 from ...simulation.folding import FoldedLinear, channels_last
-from ...simulation.network import Kinds, Network, Outcome, Potential
-from ...simulation.radial import Bonds, Filters, Radial
+from ...simulation.network import Kinds, Network, Outcome, Potential, pass_messages
+from ...simulation.radial import Bonds, Filters, Radial, first
 from ..base import Unsupported
 from ..mace import SymmetricContraction
 from ..radial import features, last_matrix
@@ -76,8 +76,9 @@ class _Radial(Radial):
 class _Layer:
     """An interaction block and its product. Features h are in e3nn's layout."""
 
-    def __init__(self, block: Any, product: Any, one_hot: Tensor) -> None:
+    def __init__(self, block: Any, product: Any, one_hot: Tensor, density: int) -> None:
         name, dtype = kind_of(block, *_BLOCKS), one_hot.dtype
+        self.density = density  # the place of its own among the radial numbers
         contraction = product.symmetric_contractions
         if not isinstance(contraction, SymmetricContraction):
             raise Unsupported(f"its {type(contraction).__name__} has no kernel")
@@ -112,10 +113,10 @@ class _Layer:
         self.weights = contraction.by_element(mixtures).detach().expand(len(one_hot), -1).contiguous()
         self.mix = folded(product.linear, channels_last(product.linear.irreps_in), product.linear.irreps_out)
 
-    def __call__(self, h: Tensor, summed: Tensor, density: Tensor | None, kinds: Kinds) -> Tensor:
+    def update(self, h: Tensor, summed: Tensor, kinds: Kinds, bonds: Bonds) -> Tensor:
         message = self.receive(summed, kinds)
-        if density is not None:
-            message = message / (self.divisor[0] + self.divisor[1] * density)
+        if self.has_density:
+            message = message / (self.divisor[0] + self.divisor[1] * first(bonds.sums[self.density], len(h)))
         if self.gate is not None:
             message = self.after_gate(self.gate(message + self.own(h, kinds)), kinds)
         mixed = self.mix(self.polynomial(message, self.weights, [kinds.types]), kinds)
@@ -131,7 +132,11 @@ class _Network(Network):
         self.cutoff, self.rounds = float(model.r_max), len(model.interactions)
         self.types = {z: number for number, z in enumerate(model.atomic_numbers.tolist())}
         one_hot = torch.eye(len(self.types), dtype=self.dtype)
-        self.layers = [_Layer(*pair, one_hot) for pair in zip(model.interactions, model.products, strict=True)]
+        self.layers: list[_Layer] = []
+        self.densities = 0
+        for block, product in zip(model.interactions, model.products, strict=True):
+            self.layers.append(_Layer(block, product, one_hot, self.densities))
+            self.densities += self.layers[-1].has_density
         self.filters = Filters(_Radial(model), self.dtype)
         self.embedding = model.node_embedding(one_hot).detach()
         self.isolated = model.atomic_energies_fn(one_hot)[:, head].detach().double()
@@ -141,17 +146,17 @@ class _Network(Network):
         self.shift, self.scale = float(ends[0]), float(ends[1] - ends[0])
 
     def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
-        h, sums = self.embedding.index_select(0, kinds.types), iter(bonds.sums)
-        harmonics, hidden = self.model.spherical_harmonics(-bonds.vectors), []
-        for number, layer in enumerate(self.layers):
-            summed = bonds.convolve(number, layer.send(h, kinds), harmonics)
-            h = layer(h, summed, next(sums) if layer.has_density else None, kinds)
-            hidden.append(h)
-            del summed
-        heads, readouts = torch.full_like(kinds.types, self.head), self.model.readouts
+        embedded, harmonics = (
+            self.embedding.index_select(0, kinds.types),
+            self.model.spherical_harmonics(-bonds.vectors),
+        )
+        hidden = pass_messages(self.layers, embedded, harmonics, kinds, bonds)
+        types, readouts = first(kinds.types, len(hidden[-1])), self.model.readouts
+        heads = torch.full_like(types, self.head)
         pairs = zip(readouts, hidden[-1:] if len(readouts) == 1 else hidden, strict=False)
-        energies = sum([*(readout(h, heads)[:, self.head] for readout, h in pairs), *(e[:, 0] for e in sums)])
-        return self.isolated.index_select(0, kinds.types) + self.shift + self.scale * energies.double()
+        terms = [readout(first(h, len(types)), heads)[:, self.head] for readout, h in pairs]
+        terms += [first(repulsion, len(types))[:, 0] for repulsion in bonds.sums[self.densities :]]
+        return self.isolated.index_select(0, types) + self.shift + self.scale * sum(terms[1:], terms[0]).double()
 
 
 class MACECalculator(Simulated, Original):  # type: ignore[misc]

@@ -1,4 +1,4 @@
-"""NequIP's calculator."""
+"""NequIP's calculator, which also serves Allegro."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -12,8 +12,9 @@ from torch import Tensor
 
 from ...simulation.calculator import Simulated, Simulation
 from ...simulation.folding import FoldedLinear, channels_last
-from ...simulation.network import Kinds, Network, Potential
-from ...simulation.radial import Bonds, Filters, Radial
+from ...simulation.neighbours import Edges
+from ...simulation.network import Kinds, Network, Potential, pass_messages
+from ...simulation.radial import Bonds, Filters, Radial, first
 from ..base import Unsupported
 from ..radial import features, last_matrix
 from .parts import convolution_kernel, in_float64, kind_of, radial_networks
@@ -73,7 +74,7 @@ class _Layer:
         )
         self.skip = None if block.sc is None else FoldedLinear(skip, hidden, ungated, dtype, True)
 
-    def __call__(self, h: Tensor, summed: Tensor, kinds: Kinds) -> Tensor:
+    def update(self, h: Tensor, summed: Tensor, kinds: Kinds, bonds: Bonds) -> Tensor:
         x = self.receive(summed, kinds)
         x = self.gate(x if self.skip is None else x + self.skip(h, kinds))
         return h + x if self.is_residual else x
@@ -99,13 +100,31 @@ class _Network(Network):
         self.filters = Filters(_Radial(those(*_OF_LENGTHS), those("ZBL"), blocks, cutoff), self.dtype)
 
     def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
-        h, harmonics = self.embedding.index_select(0, kinds.types), self.harmonics(bonds.vectors)
-        for number, layer in enumerate(self.layers):
-            h = layer(h, bonds.convolve(number, layer.send(h, kinds), harmonics), kinds)
-        data = {"node_features": h, "atom_types": kinds.types}
+        embedded, harmonics = self.embedding.index_select(0, kinds.types), self.harmonics(bonds.vectors)
+        h = pass_messages(self.layers, embedded, harmonics, kinds, bonds)[-1]
+        data = {"node_features": h, "atom_types": first(kinds.types, len(h))}
         for readout in self.readouts:
             data = readout(data)
-        return sum(bonds.sums, data["atomic_energy"]).squeeze(1)
+        return sum((first(energies, len(h)) for energies in bonds.sums), data["atomic_energy"]).squeeze(1)
+
+
+class _Allegro(Potential):
+    """Its features lie on the edges, so its own code runs, on the kept neighbour list."""
+
+    rounds = 1
+
+    def __init__(self, model: Any, types: dict[int, int], cutoff: float) -> None:
+        kind_of(model.model, "ForceStressOutput")
+        self.energy, self.types, self.cutoff = model.model.func, types, cutoff
+        self.dtype = getattr(torch, model.metadata["model_dtype"])
+        if any(getattr(module, "do_categorical_graph_field_embed", False) for module in model.modules()):
+            raise Unsupported("it embeds more than the elements")
+
+    def _energies(self, kinds: Kinds, edges: Edges, needed: object) -> tuple[Tensor, Edges, Tensor, None]:
+        vectors = edges.vectors.detach().requires_grad_()
+        data = {"edge_vectors": vectors, "edge_index": torch.stack([edges.target, edges.source])}
+        data |= {"atom_types": kinds.types, "pos": vectors.new_zeros(len(kinds.types), 3)}
+        return self.energy(data)["atomic_energy"].squeeze(1), edges, vectors, None
 
 
 class NequIPCalculator(Simulated, Original):  # type: ignore[misc]
@@ -118,7 +137,8 @@ class NequIPCalculator(Simulated, Original):  # type: ignore[misc]
             raise Unsupported(f"its transforms are {names}, on {self.device}")
         mapper, neighbours = self.transforms
         types = {z: type_ for z, type_ in enumerate(mapper.lookup_table.tolist()) if type_ >= 0}
-        return [_Network(self.model, types, float(neighbours.r_max))]
+        is_allegro = any(type(module).__name__ == "Allegro_Module" for module in self.model.modules())
+        return [(_Allegro if is_allegro else _Network)(self.model, types, float(neighbours.r_max))]
 
     def _results(self, atoms: Atoms, simulation: Simulation) -> dict[str, Any]:
         (outcome,), energy, length = simulation.run(atoms), self.energy_units_to_eV, self.length_units_to_A

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from ...simulation.calculator import Simulated, Simulation
 from ...simulation.folding import FoldedLinear, channels_last
-from ...simulation.network import Kinds, Network, Potential
-from ...simulation.radial import Bonds, Filters, Radial
+from ...simulation.network import Kinds, Network, Potential, pass_messages
+from ...simulation.radial import Bonds, Filters, Radial, first
 from ..base import Unsupported
 from ..radial import features, last_matrix
 from .parts import convolution_kernel, in_float64, kind_of, radial_networks
@@ -66,7 +66,7 @@ class _Layer:
             by_type = kind_of(intro, "SelfConnectionIntro", "SelfConnectionLinearIntro") == "SelfConnectionIntro"
             self.skip = FoldedLinear(skip, hidden, ungated, dtype, by_type)
 
-    def __call__(self, h: Tensor, summed: Tensor, kinds: Kinds) -> Tensor:
+    def update(self, h: Tensor, summed: Tensor, kinds: Kinds, bonds: Bonds) -> Tensor:
         x = self.receive(summed, kinds)
         return self.gate(x if self.skip is None else x + self.skip(h, kinds))
 
@@ -93,10 +93,9 @@ class _Network(Network):
             kind_of(module, *known)
 
     def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
-        h, harmonics = self.embedding.index_select(0, kinds.types), self.harmonics(bonds.vectors)
-        for number, layer in enumerate(self.layers):
-            h = layer(h, bonds.convolve(number, layer.send(h, kinds), harmonics), kinds)
-        data = self.common | {_X: h, _keys.ATOM_TYPE: kinds.types}
+        embedded, harmonics = self.embedding.index_select(0, kinds.types), self.harmonics(bonds.vectors)
+        h = pass_messages(self.layers, embedded, harmonics, kinds, bonds)[-1]
+        data = self.common | {_X: h, _keys.ATOM_TYPE: first(kinds.types, len(h))}
         for readout in self.readouts:
             data = readout(data)
         return data[_keys.ATOMIC_ENERGY].squeeze(1)

@@ -7,7 +7,12 @@ from . import notices
 from .derivatives import Partials, Task
 from .kernel import find
 
-note_leaving = torch.compiler.assume_constant_result(notices.note_leaving)  # it runs once, while tracing
+
+@torch.compiler.assume_constant_result
+def note_leaving(reason: str) -> bool:
+    """It runs once, while tracing."""
+    notices.note_leaving(reason)
+    return True
 
 
 @torch.compiler.allow_in_graph

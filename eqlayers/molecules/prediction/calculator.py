@@ -26,7 +26,7 @@ class _Potential(Potential):
         self.types = {z: number for number, z in enumerate(evaluator.elements)}
         self.dtype = next(self.model.parameters()).dtype
 
-    def _energies(self, kinds: Kinds, edges: Edges) -> tuple[Tensor, Edges, Tensor, None]:
+    def _energies(self, kinds: Kinds, edges: Edges, needed: object) -> tuple[Tensor, Edges, Tensor, None]:
         check_edges(edges.source.numpy(), edges.target.numpy(), edges.lengths.numpy(), self.cutoff)
         vectors = edges.vectors.detach().requires_grad_()
         return self.model.energies(kinds.types, torch.stack(edges[:2]), vectors).squeeze(1), edges, vectors, None

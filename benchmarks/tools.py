@@ -1,0 +1,148 @@
+"""The packages' own commands with and without ``eqlayers-run``, more models, and LAMMPS.
+
+The environment variable DATA names the folder of the molybdenum set (docs/results.md). Other weights are random.
+"""
+
+import os
+import re
+import statistics
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import ase.io
+import torch
+
+from eqlayers import accelerate
+from tests.adapters import models
+from tests.tools import commands
+from tests.tools.commands import run
+
+from . import simulations
+from .models import ORGANIC, beside, training
+from .timing import Row, check_same, run_groups
+
+NEQUIP = {"num_layers": 4, "l_max": 2, "num_features": 64}
+# Runs a command, and ends it after some steps of its optimizer.
+TIMER = """
+import importlib.metadata, importlib.util, os, sys, time
+if importlib.util.find_spec("mace"):
+    import mace
+from torch.optim.optimizer import register_optimizer_step_post_hook
+times = []
+def note(*_):
+    times.append(time.perf_counter())
+    if len(times) == 7:
+        print("steps", *(b - a for a, b in zip(times[2:], times[3:])), flush=True)
+        os._exit(0)
+register_optimizer_step_post_hook(note)
+del sys.argv[0]
+next(iter(importlib.metadata.entry_points(group="console_scripts", name=sys.argv[0]))).load()()
+"""
+LAMMPS = """units metal
+lattice diamond 5.43
+region box block 0 10 0 10 0 10
+create_box 1 box
+create_atoms 1 box
+mass 1 28.09
+displace_atoms all random 0.05 0.05 0.05 1
+pair_style mace
+pair_coeff * * silicon.model Si
+velocity all create 300 1
+fix move all nve
+run 4
+"""
+RANK = """
+import resource, eqlayers_run
+eqlayers_run.main()
+print("peak", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+def molybdenum(folder: Path) -> Path:
+    """Its first 48 frames of 53 or 54 atoms."""
+    frames = ase.io.read(Path(os.environ["DATA"]) / "train.xyz", ":")
+    ase.io.write(folder / "train.xyz", [atoms for atoms in frames if len(atoms) > 52][:48])
+    return folder / "train.xyz"
+
+
+def steps(work: str, folder: Path, command: Sequence[str]) -> Row:
+    """The median of four steps, after three. Each side has a process of its own."""
+    (folder / "timer.py").write_text(TIMER)
+    outputs = run(folder, "python", "timer.py", *command), run(folder, "timer.py", *command, fast=True)
+    slow, fast = (1e3 * statistics.median(map(float, re.search("steps (.*)\n$", text)[1].split())) for text in outputs)
+    return [f"{work}, a step on two frames", slow, fast, slow / fast]
+
+
+def mace() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as name:
+        command = commands.mace_training(
+            molybdenum(Path(name)), "--hidden_irreps=128x0e+128x1o", "--valid_fraction=0.05"
+        )
+        yield steps("`mace_run_train`, float64", Path(name), command)
+
+
+def nequip() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        yield steps("`nequip-train`", folder, commands.nequip_training(folder, molybdenum(folder), "Mo", NEQUIP))
+
+
+def sevennet() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        yield steps(
+            "`sevenn`, fine-tuning SevenNet-0", folder, commands.sevennet_fine_tuning(folder, molybdenum(folder))
+        )
+
+
+def packaged() -> Iterator[Row]:
+    from nequip.model.saved_models import load_saved_model
+
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        run(
+            folder,
+            *commands.nequip_training(folder, commands.write_copper(folder / "cu.xyz", 4), "Cu", NEQUIP),
+            fast=True,
+        )
+        run(folder, "nequip-package", "build", "last.ckpt", "model.nequip.zip")
+        loaded = [load_saved_model(str(folder / file)) for file in ("last.ckpt", "model.nequip.zip")]
+    atoms = models.silicon(elements=[29])
+    runs = [simulations.dynamics(accelerate(models.nequip_calculator(model)), atoms, 5) for model in loaded]
+    yield beside("NequIP's calculator from a `.nequip.zip`, beside the accelerated checkpoint, 5 calls", *runs)
+
+
+def allegro() -> Iterator[Row]:
+    calculator = models.nequip_calculator(models.make_allegro([14]))
+    runs = [simulations.dynamics(c, models.silicon()) for c in (calculator, accelerate(calculator))]
+    yield beside("Allegro's calculator, 144 atoms", *runs, 3)
+    yield training("Allegro", models.make_allegro(ORGANIC), models.nequip_batch(ORGANIC, models.molecules()))
+
+
+def tace() -> Iterator[Row]:
+    torch.set_default_dtype(torch.float32)
+    model, batch = models.make_tace([14]), models.tace_batch([14], models.silicon())
+    runs = [lambda m=m: models.energy_and_forces(m, batch) for m in (model, accelerate(model))]
+    check_same("TACE", runs[0]()[1], runs[1]()[1])
+    yield beside("TACE, energy and forces of 144 atoms", *runs, 3)
+
+
+def lammps() -> Iterator[Row]:
+    """MACE on 8,000 atoms, with one thread a rank."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, times, sizes = Path(name), [], []
+        torch.save(models.make_mace([14]), folder / "silicon.model")
+        (folder / "in.silicon").write_text(LAMMPS)
+        (folder / "rank.py").write_text(RANK)
+        for ranks in (1, 2):
+            output = run(folder, "python", "rank.py", "lmp", "-in", "in.silicon", ranks=ranks, OMP_NUM_THREADS="1")
+            times.append(1e3 * float(re.search(r"Loop time of (\S+)", output)[1]) / 4)
+            sizes.append(max(map(int, re.findall(r"peak (\d+)", output))) // 1000)
+    work = f"LAMMPS, a step of MACE on 8,000 atoms: one rank ({sizes[0]} MB), beside two ({sizes[1]} MB each)"
+    yield [work, *times, times[0] / times[1]]
+
+
+if __name__ == "__main__":
+    header = ["Work", "Original (ms)", "eqlayers (ms)", "Speed-up"]
+    run_groups(__doc__, header, [mace, nequip, sevennet, packaged, allegro, tace, lammps])

@@ -1,0 +1,70 @@
+"""Against real LAMMPS, on one rank and on two."""
+
+import ase.io
+import numpy as np
+import pytest
+
+from eqlayers.lammps.script import split_script
+from tests.adapters import models
+from tests.molecules.helpers import FIXTURES
+from tests.tools.commands import run
+
+OURS = FIXTURES / "run_v2/best.ckpt"
+SCRIPT = """# a comment, with a quote: "
+units metal
+atom_modify sort 0 0
+read_data oxide.data
+include potential.in
+region lower block INF 2 INF INF INF INF
+group held region lower
+fix hold held setforce 0 0 0
+fix move all nve
+dump out all custom 2 dump.txt id type x y z fx fy fz
+dump_modify out sort id format float %.9f
+variable turn loop 2
+label again
+run &
+  2
+next turn
+jump SELF again
+"""
+
+
+@pytest.mark.tools
+@pytest.mark.parametrize("model, ranks", [("nequip", 1), ("nequip", 2), (OURS, 2)], ids=["one", "two", "ours"])
+def test_dynamics_pressure_minimization_and_errors(model, ranks, tmp_path):
+    assert run(tmp_path, "python", "-m", "tests.tools.lammps_checks", model, ranks=ranks).count("all agree") == ranks
+
+
+@pytest.mark.tools
+def test_a_user_s_script(tmp_path):
+    atoms = models.oxide((3, 1, 1))
+    atoms.wrap()
+    ase.io.write(tmp_path / "oxide.data", atoms, "lammps-data", masses=True)
+    (tmp_path / "in.oxide").write_text(SCRIPT, newline="\r\n")
+    (tmp_path / "potential.in").write_text("pair_style e3gnn\npair_coeff * * ${model} Mg O  # pretrained\n")
+    output = run(tmp_path, "lmp", "-in", "in.oxide", "-var", "model", "7net-0", fast=True, ranks=2)
+    assert output.count("eqlayers-run: accelerated") == 1 and (tmp_path / "log.lammps").exists()
+    frames = ase.io.read(tmp_path / "dump.txt", ":", "lammps-dump-text", specorder=["Mg", "O"])
+    is_held = atoms.positions[:, 0] <= 2
+    expected = models.sevennet_calculator().get_forces(frames[-1].copy()) * ~is_held[:, None]
+    assert len(frames) == 3 and is_held.any()
+    np.testing.assert_allclose(frames[-1].get_forces(), expected, atol=1e-4)
+
+    (tmp_path / "potential.in").write_text(f"pair_style eqlayers\npair_coeff * * {OURS} Cu NULL\n")
+    assert "type 2, which has no element" in run(tmp_path, "lmp", "-in", "in.oxide", fast=True, ranks=2, status=None)
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("pair_style lj/cut 2.5\npair_coeff * * 1 1", "needs `pair_style`"),
+        ("label a\npair_style mace\npair_coeff * * m Si\njump SELF a", "outside any loop"),
+        ('pair_style mace\npair_coeff * * m Si\nlabel a\nif "1" then "jump in.x a"', "jump SELF"),
+        ("pair_style mace\npair_coeff * * m Si\nclear", "set its potential once"),
+    ],
+)
+def test_a_script_that_cannot_be_divided_is_refused(text, message, tmp_path):
+    (tmp_path / "in.x").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        split_script(tmp_path / "in.x")
