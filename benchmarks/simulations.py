@@ -69,6 +69,7 @@ def symmetrix() -> Iterator[Row]:
 
     for name in ("float32", "float64"):
         with default_dtype(getattr(torch, name)):
+            torch.manual_seed(0)
             model, path = models.make_mace([14]), Path(f"build/silicon-{name}.model")
             path.parent.mkdir(exist_ok=True)
             torch.save(model, path)

@@ -98,7 +98,8 @@ class Simulated(FastCalculator):
             atoms = _trial_structure(simulation.potentials[0])
             kept = self.atoms, self.results
             try:
-                (super() if original is None else original).calculate(atoms, ["energy", "forces"], all_changes)
+                exact = super().calculate if original is None else original.calculate
+                exact(atoms, ["energy", "forces"], all_changes)
                 expected = (self if original is None else original).results
             finally:
                 self.atoms, self.results = kept

@@ -56,7 +56,7 @@ class Configuration(NamedTuple):
         expected, reach = before.positions, cutoff + SKIN
         if not np.array_equal(self.periods, before.periods):
             strain = np.eye(3) + np.linalg.pinv(before.periods) @ (self.periods - before.periods)
-            expected, reach = np.einsum("ni,ij->nj", expected, strain), reach * np.linalg.norm(strain, -2)
+            expected, reach = np.einsum("ni,ij->nj", expected, strain), reach * float(np.linalg.norm(strain, -2))
         moves = self.positions - expected
         if is_whole:
             moves -= moves.mean(0)

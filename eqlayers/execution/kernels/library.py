@@ -28,7 +28,7 @@ def find_pool() -> tuple[int, int]:
     except OSError:
         return 0, 0
     stable, openmp = (
-        ctypes.cast(getattr(loaded, symbol, None), ctypes.c_void_p).value or 0
+        ctypes.cast(getattr(loaded, symbol, 0), ctypes.c_void_p).value or 0
         for symbol in ("torch_parallel_for", "GOMP_parallel")
     )
     return stable, openmp

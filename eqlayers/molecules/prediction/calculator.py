@@ -21,8 +21,9 @@ class _Potential(Potential):
     """A bond's weights depend on the features at its ends, so no table can hold them."""
 
     def __init__(self, evaluator: PotentialEvaluator) -> None:
-        self.model: Any = evaluator.model
-        self.cutoff, self.rounds = evaluator.cutoff, self.model.config.layers
+        model: Any = evaluator.model
+        self.model = model
+        self.cutoff, self.rounds = evaluator.cutoff, model.config.layers
         self.types = {z: number for number, z in enumerate(evaluator.elements)}
         self.dtype = next(self.model.parameters()).dtype
 
