@@ -33,7 +33,7 @@ class Blocks:
         self, irreps_in: Any, irreps_out: Any, steps: Sequence[tuple[int, int, float]], kinds: int | None
     ) -> None:
         self.map = LinearMap(Space(irreps_in), Space(irreps_out), kinds is not None, "cpu", torch.float64)
-        if self.map.kernel is None:
+        if self.map.kernel is None and not self.map.is_matrix:
             raise Unsupported("PyTorch's matrix product is as fast")
         self.shapes = [(irreps_in[i].mul, kinds or 1, irreps_out[o].mul) for i, o, _ in steps]
         self.sizes = [math.prod(shape) for shape in self.shapes]
@@ -58,7 +58,7 @@ class Blocks:
             if present is None:
                 blocks.append(flat.view(shape[0], shape[2]).T * scale)
             elif present.is_floating_point():
-                blocks.append(torch.bmm((present * scale).expand(shape[0], -1, -1), flat.view(shape)).permute(1, 2, 0))
+                blocks.append(torch.bmm((present * scale).repeat(shape[0], 1, 1), flat.view(shape)).permute(1, 2, 0))
             else:
                 blocks.append(flat.view(shape).index_select(1, present).permute(1, 2, 0) * scale)
         return self._joined(blocks)

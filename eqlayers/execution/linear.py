@@ -20,6 +20,8 @@ _WIDE = 256  # copies from which a gradient of the weights for each component co
 class LinearMap(ExactModule):
     """To the spherical basis, one matrix for each irrep of both spaces, and back. With kinds, a stack of them."""
 
+    is_matrix = False  # whether both spaces are copies of one scalar, so that the weights are the whole map
+
     def __init__(self, in_space: Space, out_space: Space, has_kinds: bool, device: Device, dtype: torch.dtype) -> None:
         super().__init__()
         irreps = tuple(weight_shapes(in_space, out_space))
@@ -30,10 +32,14 @@ class LinearMap(ExactModule):
         for slot, irrep in enumerate(irreps):
             if (turn := structure(in_space).group.complex_structure(irrep.weight)) is not None:
                 self._register_constant(f"turn_{slot}", turn, device, dtype)
+        terms, group = structure(in_space).terms + structure(out_space).terms, structure(in_space).group
+        self.is_matrix = not group.is_complex and all(term.size == 1 and [*term.irreps] == [*irreps] for term in terms)
         self.kernel = LinearKernel.between(structure(in_space), structure(out_space), irreps, has_kinds)
 
     def forward(self, x: Tensor, weights: Sequence[Tensor], kind: Sequence[Tensor] = ()) -> Tensor:
         """``(batch, in_space.dim) -> (batch, out_space.dim)``. ``kind`` holds one index, or none."""
+        if self.is_matrix and not kind:
+            return torch.nn.functional.linear(x, weights[0])
         kernel = self.kernel if self.kernel is not None and (kind or self.kernel.suits(x)) else None
         return evaluate(kernel, self._define, [x, *weights], kind)
 

@@ -31,8 +31,18 @@ class FoldedLinear:
         self._map = LinearMap(self._inputs, self._outputs, by_type, "cpu", dtype)
         self._measured: dict[int, list[Tensor]] = {}
         self._present: tuple[int, ...] = ()
+        self._kept: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __call__(self, x: Tensor, kinds: Kinds) -> Tensor:
+        """The first layer's input does not depend on the positions, so neither does its result."""
+        if x.requires_grad:
+            return self._apply(x, kinds)
+        kept = self._kept
+        if kept is None or not torch.equal(kept[0], kinds.types) or not torch.equal(kept[1], x):
+            kept = self._kept = kinds.types, x, self._apply(x, kinds)
+        return kept[2]
+
+    def _apply(self, x: Tensor, kinds: Kinds) -> Tensor:
         present = kinds.present if self._by_type else (0,)
         if present != self._present:
             self._stack(present)

@@ -79,3 +79,15 @@ def with_one(operand: Operand) -> Operand:
     width, channels, part, start, stride, value = operand
     entry = (channels, 1), (part, len(channels)), (start, width), (stride, 1), (value, 1.0)
     return Operand(width + 1, *(np.append(values, last) for values, last in entry))
+
+
+def with_tangents(form: Form) -> Form:
+    """S(g, x′, y, w) + S(g, x, y′, w), as a form of g, the joined rows [x, x′] and [y, y′], and w."""
+    g, x, y, weights = form.operands
+    first, second = form.parts + [0, len(x.channels), 0, 0], form.parts + [0, 0, len(y.channels), 0]
+    return Form((g, _twice(x), _twice(y), weights), np.concatenate([first, second]), np.tile(form.values, 2))
+
+
+def _twice(operand: Operand) -> Operand:
+    second = operand._replace(part=operand.part + len(operand.channels), start=operand.start + operand.width)
+    return Operand(2 * operand.width, *map(np.concatenate, zip(operand[1:], second[1:], strict=True)))

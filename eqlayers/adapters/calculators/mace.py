@@ -1,6 +1,6 @@
 """MACE's calculator."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -123,6 +123,18 @@ class _Layer:
         return mixed if self.skip is None else mixed + self.skip(h, kinds)
 
 
+def _readout(module: Any, head: int, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+    """From the features to one head's energies."""
+
+    def energies(h: Tensor) -> Tensor:
+        return module(h, torch.full((len(h),), head))[:, head]
+
+    if type(module).__name__ != "LinearReadoutBlock":
+        return energies
+    weights = energies(torch.eye(module.linear.irreps_in.dim, dtype=dtype)).contiguous()
+    return lambda h: h.mv(weights)
+
+
 class _Network(Network):
     def __init__(self, model: Any, head: int) -> None:
         is_scaled = kind_of(model, "MACE", "ScaleShiftMACE") == "ScaleShiftMACE"
@@ -137,6 +149,7 @@ class _Network(Network):
         for block, product in zip(model.interactions, model.products, strict=True):
             self.layers.append(_Layer(block, product, one_hot, self.densities))
             self.densities += self.layers[-1].has_density
+        self.readouts = [_readout(module, head, self.dtype) for module in model.readouts]
         self.filters = Filters(_Radial(model), self.dtype)
         self.embedding = model.node_embedding(one_hot).detach()
         self.isolated = model.atomic_energies_fn(one_hot)[:, head].detach().double()
@@ -151,10 +164,9 @@ class _Network(Network):
             self.model.spherical_harmonics(-bonds.vectors),
         )
         hidden = pass_messages(self.layers, embedded, harmonics, kinds, bonds)
-        types, readouts = first(kinds.types, len(hidden[-1])), self.model.readouts
-        heads = torch.full_like(types, self.head)
+        types, readouts = first(kinds.types, len(hidden[-1])), self.readouts
         pairs = zip(readouts, hidden[-1:] if len(readouts) == 1 else hidden, strict=False)
-        terms = [readout(first(h, len(types)), heads)[:, self.head] for readout, h in pairs]
+        terms = [readout(first(h, len(types))) for readout, h in pairs]
         terms += [first(repulsion, len(types))[:, 0] for repulsion in bonds.sums[self.densities :]]
         return self.isolated.index_select(0, types) + self.shift + self.scale * sum(terms[1:], terms[0]).double()
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...tables.forms import Form
+from ...tables.forms import Form, with_tangents
 from . import library
 from .kernel import Kernel, Rows, readable
 from .library import Record
@@ -38,6 +38,7 @@ class ConvolutionKernel(Kernel):
         self.form, self.is_factored = form, is_factored
         self.factors = 4 + is_factored
         self.out_width, self.in_width, self.harmonic_width, self.weight_width = (op.width for op in form.operands)
+        self._for_tangents: Kernel | None = None
         self._tables: dict[tuple[str, torch.dtype], tuple[Any, ...]] = {}
 
     @staticmethod
@@ -51,6 +52,12 @@ class ConvolutionKernel(Kernel):
 
     def with_kinds(self) -> None:
         return None
+
+    def for_tangents(self) -> Kernel | None:
+        """One call then multiplies the weights out, and passes their gradient on, for two."""
+        if self.is_factored and self._for_tangents is None:
+            self._for_tangents = ConvolutionKernel.of(with_tangents(self.form), True)
+        return self._for_tangents
 
     def shapes(self, indices: Sequence[Tensor], operands: Sequence[Any]) -> list[tuple[int, ...]]:
         nodes, edges, depth = operands[1].shape[0], operands[2].shape[0], operands[-1].shape[0]

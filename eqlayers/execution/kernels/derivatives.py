@@ -166,6 +166,11 @@ def _by_kernel(
     last = task.kernel.factors - 1
     factors = [min(number, last) for number in range(len(operands))]
     grads: dict[int, Tensor] = {}
+    if 1 in given and 2 in given and needed and (joint := task.kernel.for_tangents()):
+        grads = _by_joint_kernel(
+            Task(joint, _with_tangents(task.define), sorted(needed), task.count), indices, operands, given
+        )
+        given = {number: c for number, c in given.items() if number not in (1, 2)}
     for factor in sorted({factors[number] for number in given}):
         others = [number for number, own in enumerate(factors) if own in needed and own != factor]
         if not others:
@@ -178,6 +183,29 @@ def _by_kernel(
         for number, result in zip(others, results, strict=True):
             grads[number] = grads[number] + result if number in grads else result
     return grads
+
+
+def _by_joint_kernel(
+    task: Task, indices: Sequence[Tensor], operands: list[Any], given: dict[int, Tensor]
+) -> dict[int, Tensor]:
+    g, x, y, *weights = operands
+    joined = torch.cat([x, given[1]], dim=1), torch.cat([y, given[2]], dim=1)
+    results = zip(task.wanted, _apply_to_gradients(task, [*indices, g, *joined, *weights]), strict=True)
+    return {
+        number: result.narrow(1, 0, operands[number].shape[1]) if number in (1, 2) else result
+        for number, result in results
+    }
+
+
+def _with_tangents(define: Definition | None) -> Definition | None:
+    if define is None:
+        return None
+
+    def joint(xs: Tensor, ys: Tensor, *rest: Tensor) -> Tensor:
+        (x, x_tangent), (y, y_tangent) = xs.chunk(2, dim=1), ys.chunk(2, dim=1)
+        return define(x_tangent, y, *rest) + define(x, y_tangent, *rest)
+
+    return joint
 
 
 def _apply_to_gradients(task: Task, tensors: list[Tensor]) -> Sequence[Tensor]:

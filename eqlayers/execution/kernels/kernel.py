@@ -60,6 +60,10 @@ class Kernel(ABC):
     def with_kinds(self) -> "Kernel | None":
         """For weights that all items share: the kernel that takes a stack of them, and a last index to choose."""
 
+    def for_tangents(self) -> "Kernel | None":
+        """If it pays: the kernel of :func:`~eqlayers.tables.forms.with_tangents`, for second derivatives."""
+        return None
+
     @abstractmethod
     def shapes(self, indices: Sequence[Tensor], operands: Sequence[Any]) -> list[tuple[int, ...]]:
         """The shape that each operand must have, then each index."""

@@ -21,7 +21,8 @@ def staging_of(operand: Operand, is_input: bool, lanes: int) -> Staging:
     sizes = np.where(shared, 1, -(-operand.channels // lanes) * lanes)
     count = operand.channels[operand.part]
     is_copy = np.array_equal(operand.part, np.arange(len(sizes))) and (operand.value == 1).all()
-    if is_copy and (sizes == operand.channels).all() and ((operand.stride == 1) | shared).all():
+    is_aligned = shared.all() or operand.width % lanes == 0  # a vector across two cache lines costs two loads
+    if is_copy and is_aligned and (sizes == operand.channels).all() and ((operand.stride == 1) | shared).all():
         return Staging((operand.width, operand.width, 0, None), operand.start, shared)
     # Shared parts come last, so that the others begin on whole vectors.
     order = np.argsort(shared, kind="stable")

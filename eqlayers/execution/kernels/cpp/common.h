@@ -52,6 +52,15 @@ template <class T> INLINE Vector<T> load(const T* from) {
 
 template <class T> INLINE void store(T* to, Vector<T> vector) { std::memcpy(to, &vector, sizeof vector); }
 
+// These lanes of a's followed by b's.
+template <int... lane, class V> INLINE V shuffle(V a, V b) {
+#ifdef __clang__
+    return __builtin_shufflevector(a, b, lane...);
+#else
+    return __builtin_shuffle(a, b, decltype(a < b){lane...});
+#endif
+}
+
 template <class T, int bytes = vector_bytes> INLINE T sum_lanes(typename VectorOf<T, bytes>::type vector) {
     if constexpr (bytes == 2 * sizeof(T)) return vector[0] + vector[1];
     else {

@@ -278,9 +278,10 @@ template <int slot_size, class T> class Linear : LinearCall<T> {
     }
 };
 
-// Tiles of two vectors suit the GEMM best, if there are enough of them for all threads.
+// Tiles of two vectors suit the GEMM best, unless a fifth more of their lanes would be empty or waiting.
 template <class T> void linear(const LinearCall<T>& call) {
-    if (call.samples > call.kinds * call.threads * lanes<T>) Linear<2 * lanes<T>, T>(call).run();
+    const auto rounds = [&](Size tile) { return round_up(call.samples, call.kinds * call.threads * tile); };
+    if (5 * rounds(lanes<T>) > 4 * rounds(2 * lanes<T>)) Linear<2 * lanes<T>, T>(call).run();
     else Linear<lanes<T>, T>(call).run();
 }
 

@@ -6,14 +6,8 @@
 // One round of a transposition: swaps the off-diagonal blocks of `step` lanes between two rows.
 template <int step, class V, int... lane> INLINE void swap_blocks(V& a, V& b, std::integer_sequence<int, lane...>) {
     constexpr int n = sizeof...(lane);
-#ifdef __clang__
-    const V low = __builtin_shufflevector(a, b, (lane & step ? n + lane - step : lane)...);
-    b = __builtin_shufflevector(a, b, (lane & step ? n + lane : lane + step)...);
-#else
-    using Mask = decltype(a < b);
-    const V low = __builtin_shuffle(a, b, Mask{(lane & step ? n + lane - step : lane)...});
-    b = __builtin_shuffle(a, b, Mask{(lane & step ? n + lane : lane + step)...});
-#endif
+    const V low = shuffle<(lane & step ? n + lane - step : lane)...>(a, b);
+    b = shuffle<(lane & step ? n + lane : lane + step)...>(a, b);
     a = low;
 }
 
