@@ -10,7 +10,7 @@ CPP := $(wildcard eqlayers/execution/kernels/cpp/*)
 LAYER_TESTS := tests/nn tests/execution tests/decomposition tests/spaces tests/groups
 TEST_TOOLS := hypothesis pytest pytest-xdist scipy 'setuptools>=77'
 
-.PHONY: demo test test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
+.PHONY: demo test test-launch test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
 .PHONY: lint bench bench-models bench-tools bench-qm9 bench-files
 
 demo: $(VENV)/.molecules
@@ -19,12 +19,15 @@ demo: $(VENV)/.molecules
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
+test-launch: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m launch tests/molecules $(ARGS)
+
 test-slow: $(VENV)/.dev
 	$(INSTALL) onnxruntime onnxscript
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
 
 test-mace: $(VENV)-mace/.ready
-	$(VENV)-mace/bin/pytest -q -n 2 -m 'not slow' tests/adapters/test_mace*.py tests/tools/test_run_mace.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
+	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m 'not slow' tests/tools/test_run_mace.py tests/adapters/test_mace*.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
 
 test-tools: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters $(ARGS)
@@ -78,10 +81,10 @@ bench: $(VENV)/.bench
 
 bench-models: $(VENV)/.bench $(VENV)-mace/.ready
 	$(VENV)-mace/bin/pip install --quiet $(shell grep '^symmetrix-xl==' constraints.txt)
-	$(VENV)-mace/bin/python -m benchmarks.simulations symmetrix mace
+	$(VENV)-mace/bin/python -m benchmarks.simulations mace symmetrix large
 	$(BIN)/python -m benchmarks.simulations sevennet nequip convolution
 	$(VENV)-mace/bin/python -m benchmarks.models mace hessians
-	$(BIN)/python -m benchmarks.models nequip sevennet convolutions
+	$(BIN)/python -m benchmarks.models nequip sevennet convolutions threads
 
 bench-tools: $(VENV)/.tools $(VENV)-mace/.ready
 	$(VENV)-mace/bin/pip install --quiet $(LAMMPS)

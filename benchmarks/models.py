@@ -5,6 +5,7 @@ MACE needs another version of e3nn than the rest, so it has its own environment.
 
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import ase.build
 import numpy as np
@@ -15,7 +16,7 @@ from torch import Tensor, nn
 from eqlayers import Convolution, accelerate
 from tests.adapters import models
 
-from .timing import Row, check_same, force_step, medians, run_groups, training_step
+from .timing import Row, added_megabytes, check_same, force_step, medians, run_groups, training_step
 
 ORGANIC = [1, 6, 8]
 
@@ -80,6 +81,21 @@ def convolutions() -> Iterator[Row]:
             )
 
 
+def threads() -> Iterator[Row]:
+    """The memory of a backward pass, which should not depend on the threads."""
+    conv, before, sizes = Convolution("128x0e+128x1o", "0e+1o", "0e", separate=True), torch.get_num_threads(), []
+    inputs = conv.a_space.randn(9300), conv.b_space.randn(93_000), torch.randn(93_000, 8), torch.randn(8, 256)
+    x, y, *pair = (tensor.requires_grad_() for tensor in inputs)
+    total = conv(x, y, tuple(pair), torch.randint(9300, (2, 93_000))).sum()
+    for count in (2, 32, 64):
+        torch.set_num_threads(count)
+        # In a new thread, which has no scratch memory yet.
+        with ThreadPoolExecutor(1) as pool:
+            sizes.append(pool.submit(added_megabytes, lambda: total.backward(retain_graph=True)).result())
+    torch.set_num_threads(before)
+    yield [f"A convolution's backward pass on 19 MB adds {' / '.join(f'{s:.0f}' for s in sizes)} MB on 2 / 32 / 64 threads", "", "", ""]
+
+
 def nequip() -> Iterator[Row]:
     yield training("NequIP", models.make_nequip(ORGANIC), models.nequip_batch(ORGANIC, models.molecules()))
 
@@ -112,4 +128,4 @@ def hessians() -> Iterator[Row]:
 
 if __name__ == "__main__":
     header = ["Work", "Original (ms)", "eqlayers (ms)", "Speed-up"]
-    run_groups(__doc__, header, [convolutions, nequip, sevennet, mace, hessians])
+    run_groups(__doc__, header, [convolutions, threads, nequip, sevennet, mace, hessians])

@@ -76,6 +76,7 @@ def alone(tmp_path_factory):
         (one_slurm_task, []),
     ],
 )
+@pytest.mark.launch
 def test_two_processes_match_one_and_resume(launch, settings, alone, tmp_path):
     run, stopped = tmp_path / "run", tmp_path / "stopped"
     processes = launch(*arguments(run, "trainer=ddp", *SHORT, *settings))
@@ -92,6 +93,7 @@ def test_two_processes_match_one_and_resume(launch, settings, alone, tmp_path):
         assert metrics(stopped)["test_mae"] == pytest.approx(metrics(run)["test_mae"], rel=1e-4)
 
 
+@pytest.mark.launch
 def test_a_pre_empted_job_resumes_by_the_printed_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run = Path("josé's runs/lr=0.01")

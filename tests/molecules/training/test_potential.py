@@ -135,6 +135,7 @@ def test_a_stopped_run_resumes_unless_its_data_changed(tmp_path, monkeypatch):
     assert metrics(tmp_path / "run")["val"] == metrics(train_on(frames, whole, *settings))["val"]
 
 
+@pytest.mark.launch
 def test_two_processes_match_one(tmp_path):
     frames = alloys(12)
     for atoms in frames[::2]:

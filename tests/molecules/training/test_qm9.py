@@ -129,6 +129,7 @@ def test_references_come_from_the_training_split_alone(finished_run, tmp_path):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill"])
+@pytest.mark.launch
 def test_a_stopped_run_resumes_to_the_same_result(stop, tmp_path):
     run, log = tmp_path / "stopped", tmp_path / "stopped/log.csv"
     process = subprocess.Popen(
@@ -213,6 +214,7 @@ def test_resume_needs_a_run(tmp_path):
         command(f"resume={tmp_path}")
 
 
+@pytest.mark.launch
 def test_two_processes_count_each_molecule_once(finished_run, tmp_path):
     environment = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
     environment.pop("MASTER_PORT", None)
