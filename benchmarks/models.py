@@ -93,7 +93,12 @@ def threads() -> Iterator[Row]:
         with ThreadPoolExecutor(1) as pool:
             sizes.append(pool.submit(added_megabytes, lambda: total.backward(retain_graph=True)).result())
     torch.set_num_threads(before)
-    yield [f"A convolution's backward pass on 19 MB adds {' / '.join(f'{s:.0f}' for s in sizes)} MB on 2 / 32 / 64 threads", "", "", ""]
+    yield [
+        f"A backward pass on 19 MB adds {' / '.join(f'{s:.0f}' for s in sizes)} MB on 2, 32, 64 threads",
+        "",
+        "",
+        "",
+    ]
 
 
 def nequip() -> Iterator[Row]:
@@ -116,7 +121,10 @@ def hessians() -> Iterator[Row]:
     calculators = [models.mace_calculator(m) for m in (model, accelerate(model))]
     for calculator in calculators * 2:
         calculator.get_hessian(ase.build.molecule("H2O"))
-    for atoms in (ase.build.molecule("CH3CH2OH"), models.molecule_of_20()):
+    for atoms in (
+        ase.build.molecule("CH3CH2OH"),
+        models.molecule_of_20() + ase.Atoms("H2", [[0, 3.2, 0], [0, 3.9, 0]]),
+    ):
         times, results = [], []
         for calculator in calculators:
             start = time.perf_counter()
