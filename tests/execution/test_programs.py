@@ -163,6 +163,8 @@ def transformed(name):
         return vmap(lambda v: torch.autograd.grad(y, sources, v, create_graph=True))(b)
 
     yield [vmap(functools.partial(layer, name), (1, None))(a.transpose(0, 1), b[0])]
+    yield [vmap(grad(loss, 1), (None, 0, 0), chunk_size=1)(weights, a, b)]
+    yield [vmap(functools.partial(layer, name), chunk_size=1)(a, b)]
     yield [vmap(vmap(functools.partial(layer, name), (0, None)), (None, 0))(a, b)]
     yield [*grad(loss)(weights, a[0], b[0]).values(), grad(loss, 1)(weights, a[0], b[0])]
     yield [*vmap(grad(loss), (None, 0, 0))(weights, a, b).values(), vmap(grad(loss, 1), (None, 0, 0))(weights, a, b)]

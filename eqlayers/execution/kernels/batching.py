@@ -18,6 +18,9 @@ def run_batched(
 
     ``axes`` has each one's batch axis, or ``None``.
     """
+    if size == 1:  # as in MACE's Hessian of a small molecule
+        sample = [x if axis is None else x.squeeze(axis) for x, axis in zip(tensors, axes, strict=True)]
+        return [result.unsqueeze(0) for result in run(kernel, sample[:count], sample[count:])]
     stacks = [_stack(x, axis, size) for x, axis in zip(tensors, axes, strict=True)]
     indices, operands = stacks[:count], stacks[count:]
     rows, last, unread = kernel.rows_of(count), kernel.factors - 1, kernel.unread(wanted)

@@ -1,5 +1,6 @@
 """A kernel's derivatives of any order."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from .batching import run_batched
 from .kernel import Kernel, partials, shape_only
 from .notices import note_leaving
-from .tensors import alive, obstacle_in, transforms_are_active, without_old_batching
+from .tensors import alive, below_vmap, obstacle_in, transforms_are_active, without_old_batching
 
 Definition = Callable[..., Tensor]
 
@@ -34,7 +35,9 @@ class Task:
 def apply(task: Task, *tensors: Any) -> Sequence[Tensor]:
     """Most backward passes record no graph, and can spare the cost of a node."""
     if transforms_are_active():
-        return _TransformedPartials.apply(task, *tensors)
+        return below_vmap(functools.partial(_apply_batched, task), tensors) or _TransformedPartials.apply(
+            task, *tensors
+        )
     return Partials.apply(task, *tensors) if torch.is_grad_enabled() else task.run(alive(tensors))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
 from ..constants import is_plain
@@ -33,6 +34,24 @@ def is_functionalizing() -> bool:
 def alive(tensors: Sequence[Any]) -> list[Any]:
     """Without the wrappers of transforms that have ended, as when ``vjp``'s function is called."""
     return [x if x is None else _functorch.unwrap_if_dead(x) for x in tensors]
+
+
+def below_vmap(run: Callable[[int, list[Any], list[int | None]], Sequence[Tensor]], tensors: Sequence[Any]) -> Any:
+    """``run(size, tensors, axes)`` without the batch of the innermost transform, or ``None`` if that is no ``vmap``.
+
+    A custom function's rule does the same, at the cost of a small kernel's whole work.
+    """
+    transform: Any = retrieve_current_functorch_interpreter()
+    if transform.key() != _functorch.TransformType.Vmap:
+        return None
+    level = transform.level()
+    pairs = [(None, None) if x is None else _functorch._unwrap_batched(x, level) for x in alive(tensors)]
+    if all(axis is None for _, axis in pairs):
+        return None
+    size = transform.batch_size()
+    with transform.lower():
+        results = run(size, [x for x, _ in pairs], [axis for _, axis in pairs])
+    return [_functorch._add_batch_dim(result, 0, level) for result in results]
 
 
 def has_tangent(x: Tensor) -> bool:
