@@ -1,5 +1,6 @@
 """The settings of a run, and their checks. A config is plain data: nothing in it is ever instantiated."""
 
+import glob
 import math
 import typing
 from collections.abc import Collection, Mapping
@@ -7,6 +8,7 @@ from dataclasses import MISSING, dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from .data import units
 from .data.qm9 import COLUMNS, EIGENVALUES, MOLECULES
 from .errors import UserError
 from .model.network import Size
@@ -91,17 +93,22 @@ class TargetConfig:
 @dataclass(frozen=True)
 class FilesConfig:
     dir: str
-    train: str
-    val: str | None
-    test: str | None
+    train: str | list  # names or globs
+    val: str | list | None
+    test: str | list | None
     val_size: int | None
     test_size: int
     shuffle: bool
     split_seed: int
     batch_size: int
     num_workers: int
+    weights: bool = False  # as a checkpoint without the key was trained
 
     def __post_init__(self) -> None:
+        for name in ("train", "val", "test"):
+            names = getattr(self, name)
+            if isinstance(names, list) and not (names and all(isinstance(item, str) for item in names)):
+                raise UserError(f"data.{name} must be a file's name, a glob, or a list of them; got {names!r}")
         _within(self, "data.", val_size=_COUNT, test_size=(0, math.inf), batch_size=_COUNT)
         _within(self, "data.", split_seed=_SEED, num_workers=(0, 256))
         for name in ("val", "test"):
@@ -109,13 +116,24 @@ class FilesConfig:
                 raise UserError(f"give data.{name}, a file, or data.{name}_size, frames of the training file; not both")
 
     @property
-    def paths(self) -> dict[str, str]:
-        names = {"train": self.train, "val": self.val, "test": self.test}
-        return {
-            split: str(Path(self.dir).expanduser() / Path(name).expanduser())
-            for split, name in names.items()
-            if name is not None
-        }
+    def paths(self) -> dict[str, list[str]]:
+        """Each split's files, once each. A name that exists is no glob."""
+        found = {}
+        for split, names in {"train": self.train, "val": self.val, "test": self.test}.items():
+            if names is not None:
+                matches = (
+                    path for name in ([names] if isinstance(names, str) else names) for path in self._matches(name)
+                )
+                found[split] = list(dict.fromkeys(matches))
+        return found
+
+    def _matches(self, name: str) -> list[str]:
+        folder, pattern = Path(self.dir).expanduser(), str(Path(name).expanduser())
+        if (folder / pattern).exists() or glob.escape(pattern) == pattern:
+            return [str(folder / pattern)]
+        if not (matches := sorted(glob.glob(pattern, root_dir=folder, recursive=True))):
+            raise UserError(f"no such file, and none that matches: {folder / pattern}")
+        return [str(folder / match) for match in matches]
 
 
 @dataclass(frozen=True)
@@ -127,8 +145,29 @@ class PotentialConfig:
     energy_weight: float
     forces_weight: float
     stress_weight: float
+    # These defaults are what a checkpoint without the key was trained with. A new run's are in configs/.
+    energy_unit: str = "eV"
+    forces_unit: str | None = None
+    stress_unit: str = "eV/A3"
+    forces_sign: int = 1
+    stress_sign: int = 1
+    check: bool = False
+    core: bool = False
+
+    @property
+    def energy_factor(self) -> float:
+        return units.ENERGY[self.energy_unit]
+
+    @property
+    def forces_factor(self) -> float:
+        return self.forces_sign * (units.FORCES[self.forces_unit] if self.forces_unit else self.energy_factor)
 
     def __post_init__(self) -> None:
+        _among("target.energy_unit", self.energy_unit, units.ENERGY)
+        _among("target.forces_unit", self.forces_unit or "eV/A", units.FORCES)
+        _among("target.stress_unit", self.stress_unit, units.STRESS)
+        for name in ("forces_sign", "stress_sign"):
+            _among(f"target.{name}", str(getattr(self, name)), ("1", "-1"))
         weight = (1e-9, math.inf)
         _within(self, "target.", energy_weight=weight, forces_weight=weight, stress_weight=weight)
         if self.energy_key == self.forces_key == "none":

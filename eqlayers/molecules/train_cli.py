@@ -24,6 +24,7 @@ from .errors import UserError
 from .training import folders
 
 _CONFIGS = "eqlayers.configs"
+_QUOTES = "'\""
 # Settings that are text, whatever they look like.
 _TEXT = re.compile(
     r"(\+{0,2}(?:run_dir|resume|data\.(?:cache_dir|dir|train|val|test)|target\.(?:\w*key|symmetry|unit)))=(.+)",
@@ -60,12 +61,17 @@ def _as_typed(arguments: list[str]) -> list[str]:
     """Quote paths and keys, in which Hydra would find numbers, lists and syntax errors."""
     is_sweep = "-m" in arguments or "--multirun" in arguments
 
+    def joined(values: list[str]) -> str:
+        return ",".join(QuotedString(value, Quote.single).with_quotes() for value in values)
+
     def quoted(argument: str) -> str:
         match = _TEXT.fullmatch(argument)
         if match is None or match[2].lower() == "null" or re.fullmatch("'.*'|\".*\"", match[2]):
             return argument
-        values = match[2].split(",") if is_sweep else [match[2]]
-        return f"{match[1]}=" + ",".join(QuotedString(value, Quote.single).with_quotes() for value in values)
+        names = re.fullmatch(r"\+*data\.(?:train|val|test)=\[(.*)\]", argument, re.DOTALL)
+        if names and not os.path.exists(match[2]):
+            return f"{match[1]}=[{joined([name.strip().strip(_QUOTES) for name in names[1].split(',')])}]"
+        return f"{match[1]}={joined(match[2].split(',') if is_sweep else [match[2]])}"
 
     return [quoted(argument) for argument in arguments]
 

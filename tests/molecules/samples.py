@@ -48,6 +48,7 @@ def train_on(frames, folder, *settings):
         ase.io.write(folder / "train.xyz", frames)
     given = {setting.split("=")[0] for setting in settings}
     defaults = [*SIZE, "trainer.max_steps=2", "trainer.progress_bar=false", "trainer.accelerator=cpu"]
+    defaults += [f"data.train={folder / 'train.xyz'}", f"run_dir={folder / 'run'}"]
     defaults = [setting for setting in defaults if setting.split("=")[0] not in given]
-    command("data=files", f"data.train={folder / 'train.xyz'}", f"run_dir={folder / 'run'}", *defaults, *settings)
+    command("data=files", *defaults, *settings)
     return folder / "run"

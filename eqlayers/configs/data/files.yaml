@@ -6,7 +6,7 @@ defaults:
 
 data:
   dir: .          # the folder that the three names are relative to
-  train: ???
+  train: ???      # a file, a glob, or a list of them
   val: null       # without it, val_size frames of the training file
   test: null      # without it, test_size frames of the training file
   val_size: null  # by default 5%, and at most 1,000
@@ -15,6 +15,7 @@ data:
   split_seed: 0
   batch_size: 8   # frames in a step, over all processes
   num_workers: 0
+  weights: true   # honour config_weight and its kin
 model:
   edge_hidden: 16
   channels: 32

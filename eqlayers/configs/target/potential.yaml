@@ -8,3 +8,11 @@ stress_key: null
 energy_weight: 5.0
 forces_weight: 1.0
 stress_weight: 5.0
+# Of the file's labels
+energy_unit: eV     # meV, hartree, Ry, kcal/mol or kJ/mol
+forces_unit: null   # by default the energy's, per Å. Or such as eV/A or hartree/bohr
+stress_unit: eV/A3  # GPa, kbar or bar. A virial has the energy's unit
+forces_sign: 1      # -1 for gradients
+stress_sign: 1      # -1 for VASP's
+check: true         # stop if energies, forces and stresses disagree
+core: true          # ZBL's repulsion, at distances shorter than the data's

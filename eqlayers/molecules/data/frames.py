@@ -12,7 +12,7 @@ from ase import Atoms
 
 from ..config import FilesConfig
 from ..errors import UserError
-from .geometry import Edges, find_edges, periodic_axes
+from .geometry import SAME_PLACE, SHORTEST, Edges, find_edges, periodic_axes
 from .structures import read_structures
 
 
@@ -42,21 +42,45 @@ def naming(path: str, number: int) -> Iterator[None]:
 
 
 def read_frames(path: str, cutoff: float) -> list[Frame]:
+    """Some may have very close atoms, which teach the repulsion. If most have, the lengths are in another unit."""
     frames = []
     for number, record in enumerate(read_structures(path)):
         with naming(path, number):
             if isinstance(record, UserError):
                 raise record
-            frames.append(Frame(path, number, record, find_edges(record, cutoff)))
+            frames.append(Frame(path, number, record, find_edges(record, cutoff, SAME_PLACE)))
+    close = [frame for frame in frames if (np.linalg.norm(frame.edges.vectors, axis=1) < SHORTEST).any()]
+    if 2 * len(close) > sum(len(frame.edges.vectors) > 0 for frame in frames):
+        with naming(path, close[0].number):
+            find_edges(close[0].atoms, cutoff)
     return frames
 
 
-def fingerprints(data: FilesConfig) -> dict[str, str]:
-    found = {}
-    for name, path in data.paths.items():
+def fingerprints(paths: dict[str, list[str]]) -> dict[str, str]:
+    """For each split, its files' SHA-256, with spaces between them."""
+
+    def digest(path: str) -> str:
         with Path(path).open("rb") as file:
-            found[name] = hashlib.file_digest(file, "sha256").hexdigest()
-    return found
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    return {split: " ".join(map(digest, files)) for split, files in paths.items()}
+
+
+def name_of(frames: Sequence[Frame]) -> str:
+    """Of the files that these are from."""
+    first, *others = dict.fromkeys(frame.path for frame in frames)
+    return f"{first} (with {len(others)} more)" if others else first
+
+
+def count_among(frames: Sequence[Frame], others: Sequence[Frame]) -> int:
+    """How many of ``frames`` are also among ``others``, to 10⁻⁴ Å."""
+
+    def identity(atoms: Atoms) -> int:
+        places = np.concatenate([atoms.positions, atoms.cell.array * periodic_axes(atoms)[:, None]]).round(4) + 0.0
+        return hash((atoms.numbers.tobytes(), places.tobytes()))
+
+    known = {identity(frame.atoms) for frame in others}
+    return sum(identity(frame.atoms) in known for frame in frames)
 
 
 def hold_out(frames: Sequence[Frame], sizes: Sequence[int], data: FilesConfig) -> list[list[Frame]]:
@@ -71,7 +95,7 @@ def hold_out(frames: Sequence[Frame], sizes: Sequence[int], data: FilesConfig) -
             held.append(index)
     if len(held) < sum(sizes):
         raise UserError(
-            f"{data.paths['train']} has {len(frames)} labelled frames: too few to hold out {sum(sizes)} for validation "
+            f"{name_of(frames)} has {len(frames)} labelled frames: too few to hold out {sum(sizes)} for validation "
             "and testing, and still train on each element. Lower data.val_size or data.test_size, or give data.val"
         )
     parts = np.split(np.array(held[::-1], dtype=int), np.cumsum(sizes)[:-1])

@@ -14,7 +14,11 @@ from ..errors import UserError
 SAME_PLACE, SHORTEST = 0.01, 0.4  # Å; the shortest bond, in H₂, is 0.74
 MOST_NEIGHBOURS = 1000  # of an atom, within the cutoff
 _SAMPLE = 64  # atoms whose neighbours are counted before any list is made
-_UNITS = "Are the lengths in nm or in fractions of the cell? They must be in Å"
+UNITS = "Are the lengths in nm or in fractions of the cell? They must be in Å"
+
+
+class TooClose(UserError):
+    """Two atoms are nearer than any bond."""
 
 
 class Edges(NamedTuple):
@@ -27,7 +31,7 @@ def periodic_axes(atoms: Atoms) -> np.ndarray:
     return atoms.pbc & atoms.cell.array.any(axis=1)
 
 
-def check_geometry(atoms: Atoms, cutoff: float) -> None:
+def check_geometry(atoms: Atoms, cutoff: float, shortest: float = SHORTEST) -> None:
     """Refuse, in time that grows with the atoms alone, what is no structure or has too many neighbours."""
     if not len(atoms):
         raise UserError("it has no atoms")
@@ -42,7 +46,7 @@ def check_geometry(atoms: Atoms, cutoff: float) -> None:
     tree = KDTree(positions)
     distance, nearest = tree.query(positions, k=2)
     first = distance[:, 1].argmin()
-    _check_distance(first, next(other for other in nearest[first] if other != first), distance[first, 1])
+    _check_distance(first, next(other for other in nearest[first] if other != first), distance[first, 1], shortest)
     sample = positions[:: max(1, len(atoms) // _SAMPLE)]
     _check_count(tree.query_ball_point(sample, cutoff, return_length=True).max() - 1, cutoff)
 
@@ -59,25 +63,25 @@ def _check_cell(atoms: Atoms, periodic: np.ndarray, cutoff: float) -> None:
     if neighbours > MOST_NEIGHBOURS:
         raise UserError(
             f"its cell is so small that an atom has about {neighbours:,.0f} neighbours within {cutoff:g} Å, "
-            f"and the limit is {MOST_NEIGHBOURS:,}. {_UNITS}"
+            f"and the limit is {MOST_NEIGHBOURS:,}. {UNITS}"
         )
     shortest = np.linalg.norm(_wrapped(atoms, periodic)[1][periodic], axis=1).min()
     if shortest < SHORTEST:
-        raise UserError(f"its cell is so small that an atom is {shortest:.2g} Å from its own image. {_UNITS}")
+        raise UserError(f"its cell is so small that an atom is {shortest:.2g} Å from its own image. {UNITS}")
 
 
-def _check_distance(first: int, second: int, distance: float) -> None:
+def _check_distance(first: int, second: int, distance: float, shortest: float) -> None:
     pair = f"atoms {min(first, second) + 1} and {max(first, second) + 1}"
     if distance < SAME_PLACE:
-        raise UserError(f"{pair} are in the same place (under {SAME_PLACE} Å apart)")
-    if distance < SHORTEST:
-        raise UserError(f"{pair} are {distance:.2g} Å apart, far below any bond; the limit is {SHORTEST} Å. {_UNITS}")
+        raise TooClose(f"{pair} are in the same place (under {SAME_PLACE} Å apart)")
+    if distance < shortest:
+        raise TooClose(f"{pair} are {distance:.2g} Å apart, far below any bond; the limit is {shortest:.2g} Å. {UNITS}")
 
 
 def _check_count(count: int, cutoff: float) -> None:
     if count > MOST_NEIGHBOURS:
         raise UserError(
-            f"an atom has {count:,} neighbours within {cutoff:g} Å, and the limit is {MOST_NEIGHBOURS:,}. {_UNITS}"
+            f"an atom has {count:,} neighbours within {cutoff:g} Å, and the limit is {MOST_NEIGHBOURS:,}. {UNITS}"
         )
 
 
@@ -89,9 +93,9 @@ def _wrapped(atoms: Atoms, periodic: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return atoms.positions - np.floor(atoms.positions @ np.linalg.inv(cell)) * periodic @ cell, cell
 
 
-def find_edges(atoms: Atoms, cutoff: float) -> Edges:
+def find_edges(atoms: Atoms, cutoff: float, shortest: float = SHORTEST) -> Edges:
     """Every pair within ``cutoff`` in both directions, periodic images too, of a structure that passes the checks."""
-    check_geometry(atoms, cutoff)
+    check_geometry(atoms, cutoff, shortest)
     periodic = periodic_axes(atoms)
     positions, cell = _wrapped(atoms, periodic)
     if periodic.any():
@@ -102,12 +106,12 @@ def find_edges(atoms: Atoms, cutoff: float) -> Edges:
         source, target = np.concatenate([pairs, pairs[:, ::-1]]).T
         vectors = positions[source] - positions[target]
     index = np.stack([source, target]).astype(np.int64)
-    check_edges(index[0], index[1], np.linalg.norm(vectors, axis=1), cutoff)  # across the cell's faces too
+    check_edges(index[0], index[1], np.linalg.norm(vectors, axis=1), cutoff, shortest)  # across the cell's faces too
     return Edges(index, vectors)
 
 
-def check_edges(source: np.ndarray, target: np.ndarray, lengths: np.ndarray, cutoff: float) -> None:
+def check_edges(source: np.ndarray, target: np.ndarray, lengths: np.ndarray, cutoff: float, shortest: float) -> None:
     if len(lengths):
-        shortest = lengths.argmin()
-        _check_distance(int(source[shortest]), int(target[shortest]), lengths[shortest])
+        edge = lengths.argmin()
+        _check_distance(int(source[edge]), int(target[edge]), lengths[edge], shortest)
         _check_count(np.bincount(target).max(), cutoff)

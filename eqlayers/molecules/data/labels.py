@@ -62,9 +62,24 @@ def read_tensor(atoms: Atoms, key: str | None, per_atom: bool, rank: int) -> np.
     return values.reshape(rows, 3**rank)
 
 
+def is_virial(key: str | None) -> bool:
+    return "virial" in (key or "").lower()
+
+
 def read_stress(atoms: Atoms, key: str | None) -> np.ndarray:
     """``(1, 9)`` in ASE's sign. A key with "virial" in it holds minus the stress times the volume."""
     stress = read_tensor(atoms, key, False, 2)
-    if not periodic_axes(atoms).any() or not atoms.cell.volume:
-        return np.full_like(stress, np.nan)  # programs write zeros here for molecules
-    return -stress / atoms.cell.volume if key and "virial" in key.lower() else stress
+    # Programs write zeros here for molecules, and GPUMD writes -1e6 for a virial that is missing.
+    if not periodic_axes(atoms).any() or not atoms.cell.volume or (stress == -1e6).any():
+        return np.full_like(stress, np.nan)
+    return -stress / atoms.cell.volume if is_virial(key) else stress
+
+
+def read_weight(atoms: Atoms, spellings: Sequence[str]) -> float:
+    """One, if the frame states none."""
+    if (key := find_key(atoms, spellings, False)) is None:
+        return 1.0
+    values = numbers(atoms.info[key], key)
+    if values.size != 1 or not 0 <= values[0] < np.inf:
+        raise UserError(f"{key} should be one number, zero or more. To ignore such keys, set data.weights=false")
+    return float(values[0])

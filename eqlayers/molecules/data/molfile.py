@@ -20,6 +20,13 @@ def read_molfile(text: str) -> Iterator[Atoms | UserError]:
             yield error
 
 
+def _singlets(record: str) -> int:
+    """The atoms whose ``RAD`` is 1."""
+    table = record.partition("M  END")[0]
+    values = [value for line in re.findall(r"(?m)^M  RAD(.*)", table) for value in line.split()[2::2]]
+    return (values + re.findall(r"(?m)^M  V30 .*\bRAD=(\d)", table)).count("1")
+
+
 def _record(record: str) -> Atoms:
     from rdkit import Chem, rdBase  # slow to import
 
@@ -53,7 +60,8 @@ def _record(record: str) -> Atoms:
             raise UserError("it has 2D coordinates, which are a drawing and no geometry; generate 3D coordinates first")
 
     atoms.info["charge"] = Chem.GetFormalCharge(molecule)
-    if radicals := sum(atom.GetNumRadicalElectrons() for atom in members):
+    # RDKit gives a singlet carbene two radical electrons, as it does a triplet.
+    if radicals := sum(atom.GetNumRadicalElectrons() for atom in members) - 2 * _singlets(record):
         atoms.info["multiplicity"] = radicals + 1
     if implicit := sum(atom.GetTotalNumHs() for atom in members):
         atoms.info[MISSING_HYDROGENS] = f"its bonds imply {implicit} more"

@@ -8,9 +8,10 @@ from pathlib import Path
 import ase.io
 import numpy as np
 from ase import Atoms
-from ase.io.formats import UnknownFileTypeError, filetype, get_compression, open_with_compression
+from ase.io.formats import UnknownFileTypeError, filetype, get_compression, ioformats, open_with_compression
 
 from ..errors import UserError
+from .datasets import labels_from_calculator, read_database, read_npz
 from .molfile import read_molfile
 from .records import read_gaussian, read_gro, read_pdb, unreadable
 from .text import decode, encoding_of
@@ -23,6 +24,10 @@ _READERS: dict[str, Callable[[str], Iterator[Atoms | UserError]]] = {
     **dict.fromkeys(["gjf", "com", "gaussian-in"], read_gaussian),
     **dict.fromkeys(["gro", "gromacs"], read_gro),
 }
+_UNKNOWN = (
+    "its format is unknown: neither its name nor its start tells. Convert it to extended XYZ: make an ase.Atoms of "
+    "each structure, with info['energy'] and arrays['forces'], and give the list to ase.io.write('train.xyz', ...)"
+)
 # How the programs whose output ASE reads print the charge and the multiplicity, which ASE drops.
 _ELECTRONS = re.compile(
     r"Charge =\s*(-?\d+) Multiplicity =\s*(\d+)"
@@ -44,12 +49,20 @@ def read_structures(path: str) -> Iterator[Atoms | UserError]:
 
 
 def _records(path: str) -> Iterator[Atoms | UserError]:
+    if (Path(path) / "type.raw").is_file():
+        raise UserError(
+            "it is a DeePMD system, which is not read. Convert it with the package dpdata: "
+            "ase.io.write('train.xyz', dpdata.LabeledSystem(FOLDER, fmt='deepmd/npy').to_ase_structure())"
+        )
     if not Path(path).is_file():
         raise UserError("it is a folder, not a file" if Path(path).is_dir() else "no such file")
     if not Path(path).stat().st_size:
         raise UserError("the file is empty")
     name = Path(get_compression(path)[0]).name
     suffix = Path(name).suffix.lower().removeprefix(".")
+    if suffix == "npz":
+        yield from read_npz(Path(path))
+        return
     with open_with_compression(path, "rb") as file:
         head = file.read(4096)
         text = decode(head + file.read()) if encoding_of(head) or suffix in _READERS else None
@@ -68,10 +81,11 @@ def _records(path: str) -> Iterator[Atoms | UserError]:
             try:
                 suffix = filetype(str(plain.absolute()))
             except UnknownFileTypeError:
-                raise UserError("its format is unknown: neither its name nor its start tells") from None
+                raise UserError(_UNKNOWN) from None
             if suffix not in _READERS:
                 electrons = _ELECTRONS.search(text)
-                for atoms in _read_with_ase(plain):
+                runs = _vasp_runs(text, Path(folder)) if suffix == "vasp-out" else []
+                for atoms in (atoms for part in runs or [plain] for atoms in _read_with_ase(part)):
                     if electrons:
                         charge, multiplicity = map(int, filter(None, electrons.groups()))
                         atoms.info.update(charge=charge, multiplicity=multiplicity)
@@ -81,13 +95,29 @@ def _records(path: str) -> Iterator[Atoms | UserError]:
         yield _without_placeholder(record) if isinstance(record, Atoms) and "xyz" not in suffix else record
 
 
+def _vasp_runs(text: str, folder: Path) -> list[Path]:
+    """A file for each run of joined OUTCARs, of which ASE would read one header; or none, if it is one run."""
+    starts, has_steps = [0], False
+    for mark in re.finditer(r"(?m)^ *(POTCAR:)|- Iteration ", text):
+        if mark[1] and has_steps:
+            starts.append(mark.start())
+        has_steps = not mark[1]
+    paths = [folder / f"{number}.OUTCAR" for number in range(len(starts))] if len(starts) > 1 else []
+    for path, start, end in zip(paths, starts, [*starts[1:], len(text)], strict=False):
+        path.write_text(text[start:end], encoding="utf-8")
+    return paths
+
+
 def _read_with_ase(path: Path) -> Iterator[Atoms]:
-    for atoms in ase.io.iread(str(path.absolute()), index=":", do_not_split_by_at_sign=True):
-        # A calculator's results become labels, as they are in extended XYZ.
-        for key, value in getattr(atoms.calc, "results", {}).items():
-            is_per_atom = key in ("forces", "charges", "magmoms", "energies", "stresses", "born_effective_charges")
-            (atoms.arrays if is_per_atom else atoms.info).setdefault(key, value)
-        yield atoms
+    try:
+        kind = filetype(str(path.absolute()))
+    except UnknownFileTypeError:
+        kind = None
+    if kind not in ioformats:
+        raise UserError(_UNKNOWN)
+    if kind in ("db", "json"):
+        return read_database(path, kind)
+    return map(labels_from_calculator, ase.io.iread(str(path.absolute()), index=":", do_not_split_by_at_sign=True))
 
 
 def _without_placeholder(atoms: Atoms) -> Atoms:

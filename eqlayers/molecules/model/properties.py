@@ -13,6 +13,7 @@ from eqlayers import Space
 
 from ..config import ModelConfig
 from ..data.geometry import Edges, periodic_axes
+from .core import repulsion, smooth_step
 from .network import Network, TensorHead
 
 
@@ -30,6 +31,9 @@ class Fit:
     space: str = "T0"
     per_atom: bool = False
     extensive: bool = True
+    # For each pair of elements. Older checkpoints have neither.
+    shortest: list[list[float]] | None = None  # distance in training
+    core: list[list[float]] | None = None  # the distance at which the repulsion begins
 
 
 class Graph(NamedTuple):
@@ -124,17 +128,21 @@ class Potential(PropertyModel):
         energies = self._learned(element, edge_index, vectors)
         if any(energy is not None for energy in self.fit.isolated):
             energies = self._with_isolated_atoms(element, edge_index[1], vectors, energies)
-        return energies
+        return energies if self.fit.core is None else self._with_core(element, edge_index, vectors, energies)
+
+    def _with_core(self, element: Tensor, edge_index: Tensor, vectors: Tensor, energies: Tensor) -> Tensor:
+        source, target = element[edge_index]
+        radii = vectors.new_tensor(self.fit.core)[source, target]
+        close = (vectors.detach().norm(dim=1) < radii).nonzero().squeeze(1)
+        if not len(close):
+            return energies
+        numbers = vectors.new_tensor(self.fit.elements)
+        pairs = repulsion(numbers[source[close]], numbers[target[close]], vectors[close].norm(dim=1), radii[close])
+        return energies.index_add(0, edge_index[1, close], pairs.unsqueeze(1), alpha=0.5)
 
     def _with_isolated_atoms(self, element: Tensor, target: Tensor, vectors: Tensor, energies: Tensor) -> Tensor:
         """An atom's energy turns into the isolated one as its last neighbour leaves the cutoff's outer third."""
-        nearness = _smooth_step(3 * (1 - vectors.norm(dim=1, keepdim=True) / self.config.cutoff))
-        bound = _smooth_step(torch.zeros_like(energies).index_add(0, target, nearness))
+        nearness = smooth_step(3 * (1 - vectors.norm(dim=1, keepdim=True) / self.config.cutoff))
+        bound = smooth_step(torch.zeros_like(energies).index_add(0, target, nearness))
         alone = energies.new_tensor([[np.nan if energy is None else energy] for energy in self.fit.isolated])[element]
         return energies + (1 - bound) * (alone.nan_to_num() - energies) * alone.isfinite()
-
-
-def _smooth_step(t: Tensor) -> Tensor:
-    """From 0 at t <= 0 to 1 at t >= 1, twice differentiable."""
-    t = t.clamp(0, 1)
-    return t**3 * (10 - 15 * t + 6 * t**2)

@@ -15,7 +15,7 @@ from torch import nn
 from eqlayers import Space
 
 from ..config import ModelConfig, PotentialConfig, TargetConfig, TensorConfig
-from ..data.geometry import Edges, find_edges, periodic_axes
+from ..data.geometry import SHORTEST, Edges, find_edges, periodic_axes
 from ..data.stated import require_hydrogens, state
 from ..errors import UserError
 from ..model.molecular import molecular_model
@@ -44,11 +44,12 @@ class Evaluator(ABC):
     charges: Sequence[float] = (0.0,)
     multiplicities: Sequence[float] = (1.0,)
     takes_cells = True
+    shortest = SHORTEST  # distance that it takes
 
     def prepare(self, atoms: Atoms) -> Prepared:
         """Raise ``UserError`` unless the model can take the structure."""
         self.check_composition(atoms)
-        return Prepared(atoms, find_edges(atoms, self.cutoff))
+        return Prepared(atoms, find_edges(atoms, self.cutoff, self.shortest))
 
     def check_composition(self, atoms: Atoms) -> None:
         if not isinstance(atoms, Atoms):
@@ -116,6 +117,8 @@ class _FittedEvaluator(Evaluator):
     def __init__(self, config: ModelConfig, fit: Fit) -> None:
         self.cutoff, self.elements = config.cutoff, fit.elements
         self.charges, self.multiplicities = fit.charges, fit.multiplicities
+        if fit.shortest is not None:
+            self.shortest = min(SHORTEST, 0.99 * np.min(fit.shortest))
 
     def _run(self, structures: list[Prepared]) -> tuple[dict[str, torch.Tensor], list[int]]:
         graph = Graph.of([s.atoms for s in structures], [s.edges for s in structures], list(self.elements))

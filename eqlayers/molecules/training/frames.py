@@ -12,7 +12,8 @@ from ase.data import chemical_symbols
 from torch import Tensor, nn
 
 from ..config import Config, FilesConfig
-from ..data.frames import Frame, fingerprints, hold_out, naming, read_frames
+from ..data.frames import Frame, count_among, fingerprints, hold_out, name_of, naming, read_frames
+from ..data.labels import read_weight
 from ..data.stated import require_hydrogens, state
 from ..data.xyz import format_xyz
 from ..errors import UserError
@@ -38,17 +39,24 @@ class FramesProblem(Problem):
 
     quantities: dict[str, Quantity]
     fit: Fit
+    weight_keys: dict[str, tuple[str, ...]] = {"frame": ("config_weight",)}  # and of any quantity
 
     def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
         assert isinstance(config.data, FilesConfig)
         self.config, data = config, config.data
         self.lines: list[str] = []
-        files = {name: read_frames(path, config.model.cutoff) for name, path in data.paths.items()}
-        prints = fingerprints(data)
-        for name, path in data.paths.items():
+        paths, self.is_new, self.is_weighted = data.paths, not saved, data.weights
+        files = {
+            name: [f for path in names for f in read_frames(path, config.model.cutoff)] for name, names in paths.items()
+        }
+        prints = fingerprints(paths)
+        for name, frames in files.items():
             if saved and saved["data"][name] != prints[name]:
-                raise UserError(f"{path} has changed since this run started, so it cannot resume. Start a new run")
+                raise UserError(
+                    f"{name_of(frames)} has changed since this run started, so it cannot resume. Start a new run"
+                )
         self.labels: dict[tuple[str, int], Labels] = {}
+        self.weights: dict[tuple[str, int], dict[str, float]] = {}  # of the frames that state any but one
         self.prepare(files["train"])
         usable = {name: self._labelled(frames) for name, frames in files.items()}
 
@@ -60,6 +68,12 @@ class FramesProblem(Problem):
         self.sizes = {split: len(frames) for split, frames in self.frames.items()}
         self.reported = list(self.frames)[1:]
         self.lines.append("Frames: " + ", ".join(f"{size} {split}" for split, size in self.sizes.items()))
+        for split in self.reported:
+            if repeated := count_among(self.frames[split], train):
+                self.lines.append(
+                    f"Warning: {repeated} of the {self.sizes[split]} {split} frames are among the training frames, "
+                    "so that error will look too small"
+                )
         self.batch_size = min(data.batch_size, len(train) - len(train) % config.processes)
         if not self.batch_size:
             raise UserError(f"{len(train)} training frames are too few for {config.processes} processes")
@@ -115,6 +129,14 @@ class FramesProblem(Problem):
         """``(frames, elements)``"""
         return np.stack([(frame.atoms.numbers[:, None] == self.elements).sum(0) for frame in self.frames[split]])
 
+    def shortest(self) -> np.ndarray:
+        """``(elements, elements)``: each pair's least distance in training, or the cutoff."""
+        found = np.full((len(self.elements),) * 2, self.config.model.cutoff)
+        for frame in self.frames["train"]:
+            source, target = np.searchsorted(self.elements, frame.atoms.numbers)[frame.edges.ends]
+            np.minimum.at(found, (source, target), np.linalg.norm(frame.edges.vectors, axis=1))
+        return found
+
     def common_fit(self, label_keys: Collection[str] = ()) -> dict[str, Any]:
         train = self.frames["train"]
         states = [state(frame.atoms, label_keys) for frame in train]
@@ -123,6 +145,7 @@ class FramesProblem(Problem):
             self.lines.append("Warning: the frames differ in charge or spin, and the model sees only their atoms")
         neighbours = sum(len(frame.edges.vectors) for frame in train) / sum(len(frame.atoms) for frame in train)
         return {
+            "shortest": self.shortest().tolist(),
             "elements": self.elements,
             "charges": charges,
             "multiplicities": spins,
@@ -133,24 +156,46 @@ class FramesProblem(Problem):
         for frame in frames:
             with naming(frame.path, frame.number):
                 require_hydrogens(frame.atoms)
-                self.labels[frame.path, frame.number] = self.read_labels(frame)
+                self.labels[frame.path, frame.number] = self._weighed(frame, self.read_labels(frame))
+        if weighted := sum((frame.path, frame.number) in self.weights for frame in frames):
+            self.lines.append(
+                f"{name_of(frames)}: {weighted} frames state weights, which data.weights=false would ignore"
+            )
         samples = self.check_file(frames)
         kept = [frame for frame in samples if any(np.isfinite(v).any() for v in self.labels_of(frame).values())]
         if not kept:
-            raise UserError(f"{frames[0].path} has no frame to learn from: its labels are all NaN, or of single atoms")
+            raise UserError(f"{name_of(frames)} has no frame to learn from: its labels are all NaN, or of single atoms")
         if len(kept) < len(samples):
-            self.lines.append(f"{frames[0].path}: {len(samples) - len(kept)} frames have no label, and are left out")
+            self.lines.append(
+                f"{name_of(frames)}: {len(samples) - len(kept)} frames have no label, or no weight, and are left out"
+            )
         return kept
+
+    def _weighed(self, frame: Frame, labels: Labels) -> Labels:
+        """Note the frame's weights. A label whose weight is zero is missing."""
+        if not self.is_weighted:
+            return labels
+        whole = read_weight(frame.atoms, self.weight_keys["frame"])
+        weights = {key: whole * read_weight(frame.atoms, self.weight_keys.get(key, ())) for key in labels}
+        if set(weights.values()) != {1}:
+            self.weights[frame.path, frame.number] = weights
+        return {key: values if weights[key] else np.full_like(values, np.nan) for key, values in labels.items()}
+
+    def _targets(self, frames: Sequence[Frame]) -> dict[str, Tensor]:
+        """Each quantity's labels; and under "weights", a row for each with the frames' weights."""
+        targets = {key: np.concatenate([self.labels_of(frame)[key] for frame in frames]) for key in self.quantities}
+        stated = [self.weights.get((frame.path, frame.number), {}) for frame in frames]
+        targets["weights"] = np.array([[weights.get(key, 1.0) for weights in stated] for key in self.quantities])
+        return {key: torch.from_numpy(values) for key, values in targets.items()}
 
     def batch(self, split: Split, items: Sequence[int]) -> tuple[Graph, dict[str, Tensor]]:
         frames = [self.frames[split][item] for item in items]
         graph = Graph.of([frame.atoms for frame in frames], [frame.edges for frame in frames], self.elements)
-        labels = {key: np.concatenate([self.labels_of(frame)[key] for frame in frames]) for key in self.quantities}
-        return graph, {key: torch.from_numpy(values) for key, values in labels.items()}
+        return graph, self._targets(frames)
 
     def _errors(self, predicted: dict[str, Tensor], labels: dict[str, Tensor], sizes: Tensor) -> tuple[Tensor, Tensor]:
         losses, errors = [], []
-        for key, quantity in self.quantities.items():
+        for (key, quantity), weights in zip(self.quantities.items(), labels["weights"], strict=True):
             known = labels[key].isfinite()
             difference = predicted[key].where(known, 0) - labels[key].where(known, 0)
             squares, counts = difference.square().sum(1), known.any(1).to(difference)
@@ -162,7 +207,7 @@ class FramesProblem(Problem):
             else:  # over a frame's labelled rows, their number times their root mean square; smooth at zero
                 terms = (counts * squares + (1e-6 / quantity.weight) ** 2).sqrt() / (sizes if quantity.grows else 1)
             rows = self.rows[key] * len(sizes)
-            losses.append(quantity.weight * terms.sum() / rows)
+            losses.append(quantity.weight * (weights * terms).sum() / rows)
             errors.append(difference.detach().abs().mean(1).sum() / rows)
         return torch.stack(losses).sum(), errors[0]
 
@@ -180,8 +225,10 @@ class FramesProblem(Problem):
     def score(self, split: Split, predictions: list[Any]) -> tuple[float, float]:
         predicted = {key: np.concatenate([item[key] for item in predictions]) for key in self.quantities}
         labels = {key: self.stacked(split, key) for key in self.quantities}
-        as_tensors = ({key: torch.from_numpy(values) for key, values in group.items()} for group in (predicted, labels))
-        loss = self._errors(next(as_tensors), next(as_tensors), torch.from_numpy(self.counts(split).sum(1)))[0]
+        as_tensors = {key: torch.from_numpy(values) for key, values in predicted.items()}
+        loss = self._errors(as_tensors, self._targets(self.frames[split]), torch.from_numpy(self.counts(split).sum(1)))[
+            0
+        ]
         first = next(key for key in self.quantities if np.isfinite(labels[key]).any())
         return float(loss), _sizes_of(predicted[first] - labels[first], np.isfinite(labels[first]))["mae"]
 

@@ -56,6 +56,11 @@ def _keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
+def _accelerator(name: str) -> str:
+    """Left to itself, Lightning takes a Mac's MPS, which has neither our kernels nor float64."""
+    return name if name != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
+
+
 def _make_trainer(config: Config, empty_folder: str) -> lightning.Trainer:
     settings = config.trainer
     for name in ("lightning.pytorch", "lightning.fabric"):
@@ -63,7 +68,7 @@ def _make_trainer(config: Config, empty_folder: str) -> lightning.Trainer:
     warnings.filterwarnings("ignore", ".*does not have many workers|.*LeafSpec|.*`srun` command is available")
     try:
         return lightning.Trainer(
-            accelerator=settings.accelerator,
+            accelerator=_accelerator(settings.accelerator),
             devices=settings.devices,
             num_nodes=settings.num_nodes,
             strategy=DDPStrategy(broadcast_buffers=False) if config.processes > 1 else "auto",

@@ -9,7 +9,7 @@ from torch import nn
 from eqlayers import Decomposition, Space
 
 from ..config import TensorConfig
-from ..data.frames import Frame, naming
+from ..data.frames import Frame, name_of, naming
 from ..data.labels import RANKS, find_key, keys_present, read_tensor, read_values
 from ..data.symmetry import infer_symmetry
 from ..errors import UserError
@@ -25,7 +25,7 @@ class TensorProblem(FramesProblem):
         self.target = target = self.config.target
         has_columns, has_pairs = (any(find_key(f.atoms, [target.key], flag) for f in frames) for flag in (True, False))
         if target.per_atom is None and has_columns and has_pairs:
-            raise UserError(f"{frames[0].path} has {target.key} for structures and for atoms; set target.per_atom")
+            raise UserError(f"{name_of(frames)} has {target.key} for structures and for atoms; set target.per_atom")
         self.per_atom = has_columns if target.per_atom is None else target.per_atom
         self.check_file(frames)
         first_with: dict[int, Frame] = {}
@@ -55,7 +55,7 @@ class TensorProblem(FramesProblem):
     def check_file(self, frames: list[Frame]) -> list[Frame]:
         if not any(map(self._key, frames)):
             raise UserError(
-                f"{frames[0].path} has no {self.target.key}. {keys_present(frame.atoms for frame in frames)}"
+                f"{name_of(frames)} has no {self.target.key}. {keys_present(frame.atoms for frame in frames)}"
             )
         return frames
 
