@@ -1,7 +1,7 @@
 """Multilinear forms that act channel by channel: the description that all products share."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -90,4 +90,5 @@ def with_tangents(form: Form) -> Form:
 
 def _twice(operand: Operand) -> Operand:
     second = operand._replace(part=operand.part + len(operand.channels), start=operand.start + operand.width)
-    return Operand(2 * operand.width, *map(np.concatenate, zip(operand[1:], second[1:], strict=True)))
+    arrays: list[NDArray[Any]] = [np.concatenate(pair) for pair in zip(operand[1:], second[1:], strict=True)]
+    return Operand(2 * operand.width, *arrays)

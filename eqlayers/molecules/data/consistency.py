@@ -56,7 +56,7 @@ def slopes(frames: Sequence[Frame], labels: Sequence[Labels], cutoff: float) -> 
     if np.linalg.norm(design @ coefficients - forces) > 0.6 * np.linalg.norm(forces):
         return {}
     found = {
-        "energy": _energy_slope(sample, [t.energy @ coefficients for t in terms], elements),
+        "energy": _energy_slope(sample, [float(t.energy @ coefficients) for t in terms], elements),
         "stress": _stress_slope(sample, [t.by_strain @ coefficients for t in terms]),
     }
     return {name: slope for name, slope in found.items() if slope is not None}
@@ -100,7 +100,8 @@ def _energy_slope(sample: list[tuple[Frame, Labels]], predicted: list[float], el
         )
     table = np.array(rows)[np.isfinite(rows).all(1)]
     fitted, _, rank, _ = np.linalg.lstsq(table[:, 2:], table[:, :2], rcond=1e-9)
-    return _slope(*(table[:, :2] - table[:, 2:] @ fitted).T, len(table) - rank)
+    rest = table[:, :2] - table[:, 2:] @ fitted
+    return _slope(rest[:, 0], rest[:, 1], len(table) - int(rank))
 
 
 def _stress_slope(sample: list[tuple[Frame, Labels]], by_strain: list[np.ndarray]) -> float | None:
