@@ -39,7 +39,8 @@ test-oldest: $(VENV)-oldest/.ready
 copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py eqlayers_run.py setup.py pyproject.toml README.md $(1) && \
 	rm -f $(1)/eqlayers/execution/kernels/*.so
 build_in = $(call copy_to,$(1)) && cd $(1) && export PYTHONPATH=. && $(2) $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
-KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal tests/execution/test_kernels.py $(ARGS)
+KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal tests/execution/test_kernels.py \
+	tests/simulation/test_radial.py $(ARGS)
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
 
 test-sanitize: $(VENV)/.dev

@@ -75,6 +75,8 @@ class FactoredCall:
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         block, method = self.block, getattr(type(self.block), self.method)
+        if torch.compiler.is_compiling():
+            return method(block, *arguments, **options)
         network = block.get_submodule(self.network)
         product: Any = block.get_submodule(self.product)
         if not layers_of(network) or not are_unwatched(block.get_submodule(self.convolution), *network.modules()):

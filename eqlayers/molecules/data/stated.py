@@ -51,14 +51,20 @@ def require_hydrogens(atoms: Atoms) -> None:
         raise UserError(f"the file leaves its hydrogens out: {atoms.info[MISSING_HYDROGENS]}. Add them")
 
 
-def other_label_units(atoms: Atoms) -> str | None:
-    """A statement by which energies and forces are not in eV and Å."""
+def other_label_units(atoms: Atoms, named: Collection[str] = ()) -> str | None:
+    """A statement by which a label is not in eV and Å, unless that label's unit is ``named``."""
     for key, value in atoms.info.items():
-        if _LABEL_KEYS.fullmatch(str(key).lower()) and isinstance(value, str):
-            words = [word for word in _words(value) if word not in ("ev", "3", "1")]
-            if any(_LENGTHS.get(word) != 1.0 for word in words):
+        if (match := _LABEL_KEYS.fullmatch(str(key).lower())) and isinstance(value, str):
+            others = {word for word in _words(value) if word not in ("ev", "3", "1") and _LENGTHS.get(word) != 1.0}
+            if match[2] == "stress":
+                needed = {"stress"}
+            elif match[2] in ("force", "forces"):
+                needed = {"forces"}
+            else:
+                needed = {"energy"} if others - _LENGTHS.keys() else set()
+            if others and not needed <= set(named) or others & _LENGTHS.keys() and "forces" not in named:
                 return f"{key}={value}"
-    return atoms.info.get(OTHER_UNITS)
+    return None if "forces" in named else atoms.info.get(OTHER_UNITS)
 
 
 def state(atoms: Atoms, labels: Collection[str] = ()) -> tuple[float | None, float | None]:

@@ -96,12 +96,13 @@ class PotentialProblem(FramesProblem):
         return read_stress(frame.atoms, key) * unit * (1 if has_both else target.stress_sign)
 
     def read_labels(self, frame: Frame) -> Labels:
-        is_converted = (self.target.energy_unit, self.target.forces_unit, self.target.stress_unit) != (
-            "eV",
-            None,
-            "eV/A3",
-        )
-        if not is_converted and (stated := other_label_units(frame.atoms)):
+        target = self.target
+        is_named = {
+            "energy": target.energy_unit != "eV",
+            "forces": target.forces_unit,
+            "stress": target.stress_unit != "eV/A3",
+        }
+        if stated := other_label_units(frame.atoms, [name for name in is_named if is_named[name]]):
             raise UserError(
                 f"it states {stated}, and a potential's labels count as eV and Å. "
                 "Name their units with target.energy_unit, forces_unit and stress_unit"

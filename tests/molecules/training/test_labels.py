@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eqlayers.molecules import load
+from eqlayers.molecules.data.stated import other_label_units
 from eqlayers.molecules.data.structures import read_structures
 from eqlayers.molecules.training import run as running
 from tests.molecules.samples import alloys, train_on
@@ -60,6 +61,16 @@ def test_a_wrong_sign_or_unit_stops_the_run_and_the_named_setting_mends_it(facto
     assert labels["energy"].item() == pytest.approx(right.info["REF_energy"])
     np.testing.assert_allclose(labels["forces"], right.arrays["REF_forces"], atol=1e-6)
     np.testing.assert_allclose(labels["stress"][0, [0, 4, 8, 5, 2, 1]], right.info["stress"], atol=1e-7)
+
+
+def test_each_stated_unit_needs_its_own_setting():
+    atoms = Atoms("H", info={"energy_unit": "hartree", "forces_unit": "hartree/bohr", "stress_unit": "GPa"})
+    names = ["energy", "forces", "stress"]
+    assert [other_label_units(atoms, names[:count]) for count in range(4)] == [
+        *(f"{key}={value}" for key, value in atoms.info.items()),
+        None,
+    ]
+    assert other_label_units(Atoms("H", info={"units": "hartree bohr"}), ["energy"])
 
 
 def test_the_check_can_be_turned_off(tmp_path):
