@@ -18,6 +18,7 @@ from eqlayers.molecules.training.task import Task
 from tests.molecules.helpers import COMMAND, FIXTURES, command, metrics
 from tests.molecules.samples import SIZE, alloys, train_on
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*shorter than any in training")
 ALONE = {"Cu": -9996.5, "Ag": -9997.25}
 
 
