@@ -52,7 +52,7 @@ if not os.fork():
     os._exit(int(abs(layer(x).numpy() - y.numpy()).max() > 1e-5))
 assert os.wait()[1] == 0
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    run(script)  # on a kernel: torch's own operations would wait for the parent's threads
 
 
 @on_linux
