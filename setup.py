@@ -18,7 +18,8 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
 SOURCE = Path("eqlayers/execution/kernels/cpp")
-FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fvisibility=hidden", "-Wall", "-Wextra", "-shared"]
+FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno"]
+FLAGS += ["-fvisibility=hidden", "-Wall", "-Wextra", "-shared"]
 EXTRA = os.environ.get("EQLAYERS_CXXFLAGS", "").split()
 COMPILER = shlex.split(os.environ.get("CXX", ""), posix=os.name != "nt") or [
     next(filter(shutil.which, ["c++", "g++", "clang++"]), "c++")

@@ -18,13 +18,13 @@ def evaluate(
     kernel: Kernel | None, define: Definition, inputs: Sequence[Tensor], indices: Sequence[Tensor] = ()
 ) -> Tensor:
     """``define(*inputs, *indices)``, by the kernel where that is possible."""
-    indices = [bare_index(index) for index in indices]
+    indices = indices and [bare_index(index) for index in indices]
     if kernel is None or not can_run(inputs, indices):
         return define(*inputs, *indices)
     if torch.compiler.is_compiling():
         from .kernels.compiled import forward  # importing the compiler takes a second, so wait until it is in use
 
-        return forward(kernel.key, list(inputs), indices)
+        return forward(kernel.key, list(inputs), list(indices))
     return apply(Task(kernel, define, [0], len(indices)), *indices, None, *inputs)[0]
 
 

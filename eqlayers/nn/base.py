@@ -2,6 +2,7 @@
 
 import numbers
 import warnings
+from abc import abstractmethod
 from collections.abc import Container
 from typing import cast
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..execution.circuit import evaluate
 from ..execution.constants import Device, is_plain
 from ..execution.definitions.transform import Transform, check_space
 from ..execution.dispatch import bare_index
@@ -16,6 +18,7 @@ from ..execution.module import FeatureModule
 from ..groups import Irrep
 from ..spaces import Space, SpaceLike, check_features
 from ..spaces.space import alike, structure
+from ..tables.circuits import Circuit
 
 
 class Layer(FeatureModule):
@@ -39,10 +42,22 @@ class SpaceLayer(Layer):
             if term.symmetry:
                 self._symmetrizers[str(number)] = Transform(alike(str(term), self.space), term.irreps, device, dtype)
 
-    def _read(self, x: Tensor) -> Tensor:
-        """Check ``(..., dim)``, and return ``(batch, dim)`` with each term's index symmetry enforced."""
+    def _evaluate(self, x: Tensor, *weights: Tensor) -> Tensor:
+        """Check ``(..., dim)``, and run the layer's circuit or its definition."""
         check_features(x, self.space)
-        x = self._floating(x).reshape(-1, self.space.dim)
+        flat = self._floating(x if x.ndim == 2 else x.reshape(-1, self.space.dim))
+        y = evaluate(self._circuit, self._define, [flat, *weights])
+        return y if x.ndim == 2 else y.reshape(x.shape)
+
+    @abstractmethod
+    def _circuit(self) -> Circuit | None: ...
+
+    @abstractmethod
+    def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
+        """``(batch, dim) -> (batch, dim)``, in PyTorch."""
+
+    def _symmetric(self, x: Tensor) -> Tensor:
+        """``(batch, dim)`` with each term's index symmetry enforced."""
         if not self._symmetrizers:
             return x
         parts = list(x.split([term.dim for term in structure(self.space).terms], dim=1))

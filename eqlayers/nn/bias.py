@@ -7,8 +7,10 @@ from ..execution.constants import Device
 from ..execution.definitions.transform import Transform
 from ..spaces import SpaceLike
 from ..spaces.space import structure
+from ..tables.circuits import Circuit
+from ..tables.layer_circuits import invariant_bias_circuit, length_bias_circuit
 from .base import SpaceLayer, warn_no_invariant
-from .safe import smooth_norm
+from .safe import SMOOTHING, smooth_norm
 
 
 class Bias(SpaceLayer):
@@ -48,13 +50,19 @@ class Bias(SpaceLayer):
         return f"{self.space}, mode={self.mode!r}"
 
     def forward(self, x: Tensor) -> Tensor:
-        flat = self._read(x)
+        return self._evaluate(x, self.bias)
+
+    def _circuit(self) -> Circuit | None:
+        return length_bias_circuit(self.space, SMOOTHING) if self.mode == "norm" else invariant_bias_circuit(self.space)
+
+    def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
+        flat, (bias,) = self._symmetric(x), weights
         if not self._copies:
             # The empty sum keeps the parameter in the graph, as DistributedDataParallel demands.
-            shift = self.bias.sum()
+            shift = bias.sum()
         elif self.mode == "invariant":
-            shift = self._transform.synthesize([self.bias.view(1, 1, -1)])
+            shift = self._transform.synthesize([bias.view(1, 1, -1)])
         else:
-            pairs = zip(self._transform.analyze(flat), self.bias.split(self._copies), strict=True)
+            pairs = zip(self._transform.analyze(flat), bias.split(self._copies), strict=True)
             shift = self._transform.synthesize([(z * (length / smooth_norm(z, 1))).to(z.dtype) for z, length in pairs])
-        return (flat + shift).reshape(x.shape)
+        return flat + shift

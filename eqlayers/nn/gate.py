@@ -11,8 +11,10 @@ from ..execution.constants import Device
 from ..execution.definitions.transform import Transform
 from ..spaces import SpaceLike
 from ..spaces.space import structure
+from ..tables.circuits import Circuit
+from ..tables.layer_circuits import gate_circuit
 from .base import SpaceLayer
-from .safe import smooth_norm
+from .safe import SMOOTHING, smooth_norm
 
 
 class GatedActivation(SpaceLayer):
@@ -56,15 +58,23 @@ class GatedActivation(SpaceLayer):
         return f"{self.space}, activation={getattr(self.activation, '__name__', self.activation)}"
 
     def forward(self, x: Tensor) -> Tensor:
-        flat = self._read(x)
+        return self._evaluate(x, self.weight, self.bias)
+
+    def _circuit(self) -> Circuit | None:
+        if self.activation is torch.sigmoid or self.activation is nn.functional.sigmoid:
+            return gate_circuit(self.space, "sigmoid", SMOOTHING)
+        return gate_circuit(self.space, "silu", SMOOTHING) if self.activation is nn.functional.silu else None
+
+    def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
+        flat, (weight, bias) = self._symmetric(x), weights
         terms = structure(self.space).matrices(flat)
         if self._invariants is None:
             norms = [smooth_norm(term, 1) / math.sqrt(term.shape[1]) for term in terms]
-            invariants = torch.cat(norms, dim=2).squeeze(1).to(self.weight.dtype)
+            invariants = torch.cat(norms, dim=2).squeeze(1).to(weight.dtype)
         else:
             invariants = self._invariants.analyze(flat)[0].squeeze(1)
             if invariants.is_complex():
                 invariants = torch.cat([invariants.real, invariants.imag], dim=1)
-        gates = self.activation(nn.functional.linear(invariants, self.weight, self.bias))
+        gates = self.activation(nn.functional.linear(invariants, weight, bias))
         pairs = zip(terms, gates.unsqueeze(1).split(self._channels, dim=2), strict=True)
-        return structure(self.space).merge([term * gate for term, gate in pairs]).reshape(x.shape)
+        return structure(self.space).merge([term * gate for term, gate in pairs])

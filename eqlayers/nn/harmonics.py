@@ -4,13 +4,16 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
+from ..execution.circuit import evaluate
 from ..execution.constants import Device
 from ..execution.definitions.transform import check_space
 from ..spaces import Space, check_features
 from ..spaces.notation import MAX_RANK
+from ..tables.circuits import Circuit
 from ..tables.harmonics import embedding, raising
+from ..tables.layer_circuits import cartesian_harmonics_circuit
 from .base import Layer, check_flag
-from .safe import smooth_norm
+from .safe import SMOOTHING, smooth_norm
 
 
 class CartesianHarmonics(Layer):
@@ -45,7 +48,14 @@ class CartesianHarmonics(Layer):
 
     def forward(self, vectors: Tensor) -> Tensor:
         check_features(vectors, self.in_space)
-        vectors = self._floating(vectors)
+        flat = self._floating(vectors if vectors.ndim == 2 else vectors.reshape(-1, 3))
+        y = evaluate(self._circuit, self._define, [flat])
+        return y if vectors.ndim == 2 else y.view(*vectors.shape[:-1], self.out_space.dim)
+
+    def _circuit(self) -> Circuit | None:
+        return cartesian_harmonics_circuit(self.max_rank, SMOOTHING if self.normalize else None)
+
+    def _define(self, vectors: Tensor) -> Tensor:
         if self.normalize:
             vectors = (vectors / smooth_norm(vectors, -1)).to(vectors.dtype)
         ranks = [torch.ones_like(vectors[..., :1]), vectors]

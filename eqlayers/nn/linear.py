@@ -100,8 +100,8 @@ class EquivariantLinear(Layer):
         check_features(x, self.in_space)
         indices = check_kind(kind, x, self.kinds)
         flat = self._floating(x if x.ndim == 2 else x.reshape(-1, self.in_space.dim))
-        y = self._map(flat, self._weights(), indices)
-        if self.bias is not None and self._invariants is not None:
+        y = self._map.forward(flat, self._weights(), indices)
+        if self._invariants is not None and self.bias is not None:
             shift = self._invariants(self.bias.view(self.kinds or 1, -1)).to(y.dtype)
             shift = shift.index_select(0, indices[0]) if indices else shift
             # In place spares a tensor of the batch's size, but a transform may have batched the bias alone.
@@ -113,7 +113,8 @@ class EquivariantLinear(Layer):
         # Pruning and weight_norm renew a weight in such a hook, but a ParameterDict is never called.
         for hook in weights._forward_pre_hooks.values():
             hook(weights, ())
-        return [getattr(weights, name) for name in self._map.names]
+        own = weights._parameters  # a look-up as an attribute takes ten times as long
+        return [own[name] if name in own else getattr(weights, name) for name in self._map.names]
 
     def matrix(self) -> Tensor:
         """The dense map ``(out_space.dim, in_space.dim)``, without the bias; with kinds, one for each.

@@ -9,6 +9,8 @@ from ..execution.constants import Device
 from ..execution.definitions.ops import cat, split
 from ..spaces import SpaceLike
 from ..spaces.space import structure
+from ..tables.circuits import Circuit
+from ..tables.layer_circuits import norm_circuit
 from .base import SpaceLayer, check_flag
 from .safe import squared_norm
 
@@ -50,10 +52,17 @@ class NormLayer(SpaceLayer):
         return f"{self.space}, eps={self.eps}, affine={self.affine}"
 
     def forward(self, x: Tensor) -> Tensor:
-        terms = split(self._read(x), [term.dim for term in structure(self.space).terms], 1)
+        weight = self.weight
+        return self._evaluate(x) if weight is None else self._evaluate(x, weight)
+
+    def _circuit(self) -> Circuit | None:
+        return norm_circuit(self.space, float(self.eps), self.weight is not None)
+
+    def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
+        terms = split(self._symmetric(x), [term.dim for term in structure(self.space).terms], 1)
         scales = [(squared_norm(term, 1) / term.shape[1] + self.eps).rsqrt() for term in terms]
         y = cat([(term * scale).to(term.dtype) for term, scale in zip(terms, scales, strict=True)], 1)
-        if self.weight is not None:
-            pairs = zip(self.weight.split(self._channels), structure(self.space).terms, strict=True)
+        if weights:
+            pairs = zip(weights[0].split(self._channels), structure(self.space).terms, strict=True)
             y = y * structure(self.space).merge([gain.expand(term.size, -1) for gain, term in pairs]).to(y.dtype)
-        return y.view(x.shape)
+        return y

@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+from ..execution.circuit import evaluate
 from ..execution.constants import Device
 from ..groups.base import MAX_WEIGHT
 from ..spaces import Space, check_features
+from ..tables.circuits import Circuit
 from ..tables.harmonics import unit_raising
+from ..tables.layer_circuits import spherical_harmonics_circuit
 from .base import Layer, check_flag
 
 _SHORTEST = 1e-12  # as in torch.nn.functional.normalize
@@ -39,8 +42,16 @@ class SphericalHarmonics(Layer):
 
     def forward(self, vectors: Tensor) -> Tensor:
         check_features(vectors, self.in_space)
+        flat = self._floating(vectors if vectors.ndim == 2 else vectors.reshape(-1, 3))
+        y = evaluate(self._circuit, self._define, [flat])
+        return y if vectors.ndim == 2 else y.view(*vectors.shape[:-1], self.out_space.dim)
+
+    def _circuit(self) -> Circuit | None:
+        return spherical_harmonics_circuit(self.max_weight, _SHORTEST if self.normalize else None)
+
+    def _define(self, vectors: Tensor) -> Tensor:
         # Components first: each operation then runs over the whole batch, and not over three numbers at a time.
-        r = self._floating(vectors).reshape(-1, 3).T.contiguous()
+        r = vectors.T.contiguous()
         if self.normalize:
             squared = r.to(torch.promote_types(r.dtype, torch.float32)).square().sum(0)
             r = (r * squared.where(squared > _SHORTEST**2, 1.0).rsqrt()).to(r.dtype)
@@ -48,5 +59,4 @@ class SphericalHarmonics(Layer):
         for l in range(2, self.max_weight + 1):
             outer = (r.unsqueeze(1) * weights[-1]).flatten(0, 1)
             weights.append(self._constant(f"_raise_{l}", outer).T @ outer)
-        y = torch.cat(weights[: self.max_weight + 1]).T.contiguous()
-        return y.view(*vectors.shape[:-1], self.out_space.dim)
+        return torch.cat(weights[: self.max_weight + 1]).T.contiguous()

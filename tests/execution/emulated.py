@@ -46,7 +46,7 @@ class Image:
         return start
 
 
-def call(kernel, dtype, arguments):
+def call(kernel, dtype, arguments, samples=None):
     image, process = Image(), emulator()
     start, name = image.place(arguments), f"{kernel}_float{8 * dtype.itemsize}".encode()
     size, count = len(image.memory), len(image.pointers)

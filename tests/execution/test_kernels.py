@@ -7,7 +7,18 @@ import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from eqlayers import Convolution, EquivariantLinear, Space, SymmetricPower, TensorProduct
+from eqlayers import (
+    Bias,
+    CartesianHarmonics,
+    Convolution,
+    EquivariantLinear,
+    GatedActivation,
+    NormLayer,
+    Space,
+    SphericalHarmonics,
+    SymmetricPower,
+    TensorProduct,
+)
 from eqlayers.execution.kernels.kernel import partials
 from tests.execution.backends import each_kernel, running_on
 from tests.reference import F64, LAYOUTS, close, randomized
@@ -80,6 +91,84 @@ def test_linear(backend, a, b, in_layout, out_layout, dtype, batch, stride, kind
 def test_linear_on_other_groups_and_large_blocks(backend, spec, group):
     layer = EquivariantLinear(Space(spec, group=group), spec, dtype=F64)
     assert_matches_torch(backend, layer, [layer.in_space.randn(37, dtype=F64)])
+
+
+SPACE_LAYERS = {
+    "gate": GatedActivation,
+    "silu": lambda space, **k: GatedActivation(space, torch.nn.functional.silu, **k),
+    "norm": NormLayer,
+    "plain norm": lambda space, **k: NormLayer(space, 0.3, False, **k),
+    "bias": lambda space, **k: Bias(space, "norm", **k),
+}
+
+
+@each_kernel
+@pytest.mark.parametrize("name", SPACE_LAYERS)
+@settings(max_examples=8)
+@given(
+    specs([1, 2, 19], [*LOW, "T3", "T4", "T0o", "(1*2)o", "[ijk=ikj]", "[ij=-ji]"]), layouts, dtypes, batches, strides
+)
+def test_gates_norms_and_biases(backend, name, spec, layout, dtype, batch, stride):
+    assume(dtype == F64 or name in ("gate", "silu", "plain norm"))  # float32 cannot follow a length near zero
+    layer = randomized(SPACE_LAYERS[name](Space(spec, layout=layout), dtype=dtype))
+    assert_matches_torch(backend, layer, [features(layer.space, batch, dtype, stride)])
+
+
+@each_kernel
+@pytest.mark.parametrize("name", SPACE_LAYERS)
+@pytest.mark.parametrize("spec, group", [("20xT1+3xT3", "O3"), ("9xT0+5xT2", "O4"), ("3xT2+T1", "SO2")])
+def test_circuits_on_several_shares_and_other_groups(backend, name, spec, group):
+    layer = randomized(SPACE_LAYERS[name](Space(spec, group=group), dtype=F64))
+    assert_matches_torch(backend, layer, [features(layer.space, 1301, F64, "plain")])
+
+
+@each_kernel
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_an_invariant_bias_with_an_index_symmetry(backend, layout):
+    layer = randomized(Bias(Space("2xT0+T1+3x[ij=ji]+2xT4", layout=layout), dtype=F64))
+    assert_matches_torch(backend, layer, [features(layer.space, 21, F64, "plain")])
+
+
+@each_kernel
+@quick
+@given(st.sampled_from([CartesianHarmonics, SphericalHarmonics]), st.integers(1, 5), st.booleans(), dtypes, batches)
+def test_harmonics(backend, kind, rank, normalize, dtype, batch):
+    vectors = torch.nn.functional.normalize(torch.randn(5 * batch, 3)) * (0.5 + 0.5 * torch.rand(5 * batch, 1))
+    assert_matches_torch(backend, kind(rank, normalize, dtype=dtype), [vectors])
+
+
+@each_kernel
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_the_gate_s_sigmoid_over_the_whole_range(backend, dtype):
+    layer = GatedActivation("T0+T0o", dtype=dtype)
+    layer.load_state_dict({"weight": torch.ones(2, 1), "bias": torch.zeros(2)})
+    x = torch.cat([torch.linspace(-80, 80, 999), torch.tensor([-1e30, -800, 0, 800, 1e30, torch.nan])]).to(dtype)
+    with running_on(backend):
+        found = layer(torch.stack([x, torch.ones_like(x)], dim=1))[:, 1]
+    torch.testing.assert_close(found, x.sigmoid(), rtol=4 * torch.finfo(dtype).eps, atol=0, equal_nan=True)
+
+
+@each_kernel
+def test_a_circuit_s_third_derivative_and_its_empty_lanes(backend):
+    """Without eps, the lanes that hold no sample divide zero by zero."""
+    model = randomized(torch.nn.Sequential(NormLayer("2xT0+T1", eps=0), GatedActivation("2xT0+T1"))).double()
+    x, found = torch.randn(3, 5, dtype=F64, requires_grad=True), []
+    for name in (backend, "torch"):
+        with running_on(name):
+            results = [model(x)]
+            for _ in range(3):
+                loss = sum(result.sin().sum() for result in results)
+                results = torch.autograd.grad(loss, [x, *model.parameters()], create_graph=True)
+        found.append(results)
+    torch.testing.assert_close(*found)
+
+
+@each_kernel
+def test_a_circuit_refuses_a_weight_of_another_shape(backend):
+    layer = NormLayer("3xT1")
+    layer.weight.data = torch.ones(2)
+    with running_on(backend), pytest.raises(ValueError, match=r"shape \(3,\)"):
+        layer(torch.ones(4, 9))
 
 
 @st.composite

@@ -23,7 +23,7 @@ def run_batched(
         return [result.unsqueeze(0) for result in run(kernel, sample[:count], sample[count:])]
     stacks = [_stack(x, axis, size) for x, axis in zip(tensors, axes, strict=True)]
     indices, operands = stacks[:count], stacks[count:]
-    rows, last, unread = kernel.rows_of(count), kernel.factors - 1, kernel.unread(wanted)
+    rows, last, unread = kernel.rows_of(count), kernel.factors - 1, kernel.unread(wanted, len(operands))
     # Weights that the items share stay as they are, if the whole batch shares them too.
     is_common = rows[last] != "own" and wanted[-1] < last and all(axis is None for axis in axes[count + last :])
     stacked = len(operands) if not is_common else last
@@ -46,7 +46,7 @@ def run_batched(
         if x is not None:
             is_lone_matrix = rows[kernel.factor(number)] == "only" and not kernel.weights_are_rows
             shape = x.shape if is_lone_matrix else (size * x.shape[1], *x.shape[2:])
-            flat[number] = shape_only(shape, x.dtype) if kernel.factor(number) == unread else x.reshape(shape)
+            flat[number] = shape_only(shape, x.dtype) if number in unread else x.reshape(shape)
     results = run(kernel, flat_indices, flat)
     return [result.view(shapes[number]) for number, result in zip(wanted, results, strict=True)]
 

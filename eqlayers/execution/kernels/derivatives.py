@@ -10,11 +10,11 @@ from torch import Tensor
 from .batching import run_batched
 from .kernel import Kernel, partials, shape_only
 from .notices import note_leaving
-from .tensors import alive, below_vmap, obstacle_in, transforms_are_active, without_old_batching
+from .tensors import alive, below_vmap, is_ordinary, is_used, obstacle_in, transforms_are_active, without_old_batching
 
 Definition = Callable[..., Tensor]
 
-_SMALL = 2**14  # numbers in a call's first two inputs
+_SMALL = 2**14  # numbers in each of a call's first two inputs
 
 
 class Task:
@@ -52,17 +52,29 @@ class Partials(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         task = ctx.task
-        given = {number: c for number, c in zip(task.wanted, cotangents, strict=True) if c is not None}
         indices, operands = _restore(ctx)
-        obstacle = task.define and next(
-            filter(None, (obstacle_in(without_old_batching(c)[0]) for c in given.values())), None
-        )
-        if obstacle:
+        if task.wanted == [0] and is_ordinary(cotangents[0]):
+            grads = _first_derivatives(task, indices, [cotangents[0], *operands[1:]], _needed(ctx, operands))
+            return None, *[None] * task.count, *grads
+        given = {number: c for number, c in zip(task.wanted, cotangents, strict=True) if c is not None}
+        obstacles = (obstacle_in(without_old_batching(c)[0]) for c in given.values())
+        if task.define and (obstacle := next(filter(None, obstacles), None)):
             note_leaving(obstacle)
-            grads = _by_definition(task.define, alive(indices), alive(operands), given)
+            found = _by_definition(task.define, alive(indices), alive(operands), given)
         else:
-            grads = _by_kernel(task, indices, operands, given, _needed_factors(ctx, operands))
-        return None, *[None] * task.count, *map(grads.get, range(len(operands)))
+            found = _by_kernel(task, indices, operands, given, _needed(ctx, operands))
+        return None, *[None] * task.count, *map(found.get, range(len(operands)))
+
+
+def _first_derivatives(task: Task, indices: Sequence[Tensor], operands: list[Any], needed: set[int]) -> list[Any]:
+    """The most common backward pass, at the least cost: one call, with no graph to record."""
+    last = task.kernel.factors - 1
+    grads: list[Any] = [None] * len(operands)
+    if wanted := [n for n in range(1, len(operands)) if (n if n < last else last) in needed]:
+        results = partials(task.kernel.key, wanted, alive(indices), alive(operands))
+        for number, result in zip(wanted, results, strict=True):
+            grads[number] = result
+    return grads
 
 
 class _TransformedPartials(torch.autograd.Function):
@@ -111,21 +123,23 @@ class _Unsaved(NamedTuple):
     dtype: torch.dtype
 
 
-def _save(ctx: Any, task: Task, tensors: Sequence[Any]) -> None:
-    """Save only what a gradient needs, so that the rest may be freed or changed in place.
-
-    The gradient of factor f, through the result for factor w, needs all factors but those two.
-    """
-    last, count = task.kernel.factors - 1, task.count
-    results = {min(number, last) for number in task.wanted}
-    moving = {min(number, last) for number, needs in enumerate(ctx.needs_input_grad[count + 1 :]) if needs}
-    unneeded = set(range(last + 1))
-    for w in results:
+@functools.cache
+def _unneeded(factors: int, wanted: tuple[int, ...], is_moving: tuple[bool, ...]) -> list[int]:
+    """The gradient of factor f, through the result for factor w, needs all factors but those two."""
+    factor_of = [min(number, factors - 1) for number in range(len(is_moving))]
+    moving = {factor for factor, moves in zip(factor_of, is_moving, strict=True) if moves}
+    unneeded = set(factor_of)
+    for w in (factor_of[number] for number in wanted):
         for f in moving - {w}:
             unneeded &= {w, f}
-    saved, ctx.unsaved = list(tensors), {}
-    for number, x in enumerate(tensors[count:]):
-        if x is not None and min(number, last) in unneeded:
+    return [number for number, factor in enumerate(factor_of) if factor in unneeded]
+
+
+def _save(ctx: Any, task: Task, tensors: Sequence[Any]) -> None:
+    """Save only what a gradient needs, so that the rest may be freed or changed in place."""
+    saved, count, ctx.unsaved = list(tensors), task.count, {}
+    for number in _unneeded(task.kernel.factors, tuple(task.wanted), ctx.needs_input_grad[count + 1 :]):
+        if (x := saved[count + number]) is not None:
             saved[count + number], ctx.unsaved[number] = None, _Unsaved(x.shape, x.dtype)
     ctx.task = task
     ctx.save_for_backward(*saved)
@@ -140,8 +154,8 @@ def _restore(ctx: Any) -> tuple[Sequence[Tensor], list[Any]]:
     return saved[:count], operands
 
 
-def _needed_factors(ctx: Any, operands: Sequence[Any]) -> set[int]:
-    """Those whose gradient this backward pass uses. Forces need no weight's, though ``needs_input_grad`` asks."""
+def _needed(ctx: Any, operands: Sequence[Any]) -> set[int]:
+    """The factors whose gradient this pass uses. Forces need no weight's, though ``needs_input_grad`` asks."""
     last, needed = ctx.task.kernel.factors - 1, set()
     present = range(operands[0] is None, len(operands))
     for number, (node, _) in zip(present, ctx.next_functions[ctx.task.count :], strict=True):
@@ -149,17 +163,10 @@ def _needed_factors(ctx: Any, operands: Sequence[Any]) -> set[int]:
         if node is None or factor in needed:
             continue
         # Asking about a leaf can cost as much as a small kernel, so ask about no leaf but the weights of a large one.
-        is_cheap = factor < last or operands[1].numel() + operands[2].numel() < _SMALL
-        if is_cheap and hasattr(node, "variable") or _is_used(node):
+        is_cheap = factor < last or operands[1].numel() <= _SMALL >= operands[2].numel()
+        if is_cheap and hasattr(node, "variable") or is_used(node):
             needed.add(factor)
     return needed
-
-
-def _is_used(node: Any) -> bool:
-    try:
-        return torch._C._will_engine_execute_node(node)  # type: ignore[attr-defined]
-    except (AttributeError, RuntimeError, TypeError):  # it raises for a leaf whose gradient is asked for
-        return True
 
 
 def _by_kernel(

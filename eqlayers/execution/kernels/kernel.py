@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.flop_counter import register_flop_formula
 
 from .library import NUMPY_TYPES
+from .tensors import is_watched
 
 _kernels: dict[str, "Kernel"] = {}
 
@@ -47,10 +48,11 @@ class Kernel(ABC):
     def factor(self, operand: int) -> int:
         return min(operand, self.factors - 1)
 
-    def unread(self, wanted: Sequence[int]) -> int | None:
-        """The factor on which these results do not depend. Only its shapes count."""
-        first = self.factor(wanted[0])
-        return first if first == self.factor(wanted[-1]) else None
+    def unread(self, wanted: Sequence[int], operands: int) -> range:
+        """The operands on which these results do not depend. Only their shapes count."""
+        if wanted[0] >= self.factors - 1:
+            return range(self.factors - 1, operands)
+        return range(wanted[0], wanted[0] + (len(wanted) == 1))
 
     @abstractmethod
     def rows_of(self, indices: int) -> tuple[Rows, ...]:
@@ -88,22 +90,22 @@ def shape_only(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
 def _allocate(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
     x = operands[1]
-    return [x.new_empty(operands[number].shape if number else (x.shape[0], find(key).out_width)) for number in wanted]
+    return [x.new_empty(*(operands[n].shape if n else (x.shape[0], find(key).out_width))) for n in wanted]
 
 
 def readable(x: Tensor) -> Tensor:
     """``x`` with its values in its memory, in order. Autograd's zeros have no memory, and a view may be negated."""
-    if x._is_zerotensor():
-        return torch.zeros(x.shape, dtype=x.dtype, device="cpu")
     if not x.is_cpu:
         raise ValueError(f"the kernels take tensors on the CPU, got one on {x.device}")
-    if x.is_neg() or not x.is_contiguous():
-        if x.numel() and not x.untyped_storage().nbytes():
-            raise RuntimeError("the memory of an input or weight has been freed")
-        return x.resolve_neg().contiguous()
-    if x.nbytes and x.untyped_storage().nbytes() < x.nbytes + x.storage_offset() * x.itemsize:
+    stored = x.untyped_storage().nbytes()
+    is_in_order = x.is_contiguous() and not x.is_neg()
+    if is_in_order and stored >= x.nbytes + x.storage_offset() * x.itemsize and x.data_ptr():
+        return x
+    if x._is_zerotensor() or not x.numel():
+        return torch.zeros(x.shape, dtype=x.dtype, device="cpu")
+    if is_in_order or not stored:
         raise RuntimeError("the memory of an input or weight has been freed")
-    return x
+    return x.resolve_neg().contiguous()
 
 
 def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
@@ -111,15 +113,15 @@ def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Seque
     kernel, dtype, count = _kernels[key], operands[1].dtype, len(operands)
     if dtype not in NUMPY_TYPES or operands[0] is None and wanted != [0]:
         raise TypeError("the kernels take float32 and float64, and need a gradient for a backward pass")
-    tensors, unread, last = [*operands, *indices], kernel.unread(wanted), kernel.factors - 1
+    tensors, unread = [*operands, *indices], kernel.unread(wanted, count)
     for number, (tensor, shape) in enumerate(zip(tensors, kernel.shapes(indices, operands), strict=True)):
         if tensor is None and number == 0:
             continue
         expected = dtype if number < count else torch.int64
-        if tensor is None or tensor.shape != shape or tensor.dtype != expected:
+        if tensor is None or tensor.shape != shape or tensor.dtype is not expected:
             found = None if tensor is None else f"{tuple(tensor.shape)} and {tensor.dtype}"
             raise ValueError(f"expected an input or weight of shape {shape} and {expected}, got {found}")
-        if number >= count or min(number, last) != unread:
+        if number not in unread:
             tensors[number] = readable(tensor)
     results = _allocate(key, wanted, indices, operands)
     by_operand: list[Tensor | None] = [None] * count
@@ -131,8 +133,8 @@ def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Seque
 
 def partials(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
     """∂S/∂operand for each of ``wanted``, which rises. Only a dispatch mode needs to see this as an operator."""
-    is_watched = torch._C._len_torch_dispatch_stack() or type(operands[1]) not in (Tensor, torch.nn.Parameter)
-    return (_operator if is_watched else _run)(key, wanted, indices, operands)
+    is_operator = is_watched() or type(operands[1]) not in (Tensor, torch.nn.Parameter)
+    return (_operator if is_operator else _run)(key, wanted, indices, operands)
 
 
 _library = torch.library.Library("eqlayers", "DEF")

@@ -118,8 +118,10 @@ def _function(name: str, kernel: str, dtype: torch.dtype) -> Any:
     return function
 
 
-def call(kernel: str, dtype: torch.dtype, arguments: Record) -> None:
-    check(kernel, _function(chosen, kernel, dtype)(_word(arguments)))
+def call(kernel: str, dtype: torch.dtype, arguments: Record, samples: int | None = None) -> None:
+    """``samples`` is for a kernel that has one in each lane. If they fit in half an AVX-512 vector, AVX2 is faster."""
+    is_narrow = samples is not None and chosen == "avx512" and samples * dtype.itemsize <= 32 and _load("avx2")
+    check(kernel, _function("avx2" if is_narrow else chosen, kernel, dtype)(_word(arguments)))
 
 
 def check(kernel: str, status: int) -> None:

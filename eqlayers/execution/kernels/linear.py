@@ -88,7 +88,7 @@ class LinearKernel(Kernel):
         gradients = None if by_weights[0] is None else Record(*by_weights)
         sizes = x.shape[0], kinds, library.threads()
         arguments = Record(*self._tables[x.dtype], *sizes, kind, g, x, Record(*weights), by_g, by_x, gradients)
-        library.call("linear", x.dtype, arguments)
+        library.call("linear", x.dtype, arguments, sizes[0])
 
     def _build(self, dtype: Any) -> tuple[Record, Record, int, Record]:
         (outputs, out_starts), (inputs, in_starts) = (_side(space, self.irreps, dtype) for space in self.spaces)

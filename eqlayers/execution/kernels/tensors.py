@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 from ..constants import is_plain
 
 transforms_are_active = torch._C._are_functorch_transforms_active
+is_watched = torch._C._len_torch_dispatch_stack  # by a dispatch mode, which must see each operation
 
 
 def obstacle_in(x: Tensor) -> str | None:
@@ -23,6 +24,13 @@ def obstacle_in(x: Tensor) -> str | None:
         # Forward mode within forward mode silently gives zeros through a custom function, so it stays in PyTorch.
         return "forward-mode differentiation" if in_forward_mode else obstacle_in(_functorch.get_unwrapped(x))
     return f"a {type(x).__name__} that is no plain tensor"
+
+
+def is_ordinary(gradient: Tensor | None) -> bool:
+    """Whether this is a plain gradient, in a backward pass that records and transforms nothing."""
+    if gradient is None or torch.is_grad_enabled() or transforms_are_active() or forward_ad._current_level >= 0:
+        return False
+    return is_plain(gradient)
 
 
 def is_functionalizing() -> bool:
@@ -65,3 +73,11 @@ def without_old_batching(x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor] 
     level = torch._C._vmapmode_increment_nesting() - 1
     torch._C._vmapmode_decrement_nesting()
     return torch._remove_batch_dim(x, level, 0, 0), lambda result: torch._add_batch_dim(result, 0, level)
+
+
+def is_used(node: Any) -> bool:
+    """Whether the running backward pass needs the gradient that goes to this node."""
+    try:
+        return torch._C._will_engine_execute_node(node)  # type: ignore[attr-defined]
+    except (AttributeError, RuntimeError, TypeError):  # it raises for a leaf whose gradient is asked for
+        return True

@@ -1,9 +1,8 @@
 // The derivatives of S = Σ_n ⟨D_outᵀ g_n, W[kind n] D_inᵀ x_n⟩ by g, x and W.
 //
-// A tile of samples is transposed so that each feature is one *slot*: one or two vectors, a sample in each lane.
-// Layouts, channel counts and stages are then only tables of slots, and a tile stays in the cache throughout.
-#include "matrix.h"
+// Layouts, channel counts and stages are only tables of a tile's slots, and a tile stays in the cache throughout.
 #include "sorting.h"
+#include "tiles.h"
 
 // For each row in turn: slot[target] = Σ value · slot[source].
 template <class T> struct Sums {
@@ -57,61 +56,19 @@ template <int slot_size, class T> void apply(const Sums<T>& sums, T* slots) {
     }
 }
 
-// So many rows at once are more than the processor follows by itself.
-template <class T> INLINE void prefetch_rows(T* const* row, Size count, Size first, Size dim) {
-    const Size ahead = first + 256 / sizeof(T);
-    for (Size r = 0; r < count && ahead < dim; ++r) __builtin_prefetch(row[r] + ahead);
-}
-
-// Features to the spherical basis. Lanes without a sample are zero.
+// Features to the spherical basis.
 template <int slot_size, class T> void analyze(const Side<T>& side, const Tile& tile, const T* features, T* slots) {
-    constexpr int n = lanes<T>;
-    const Size dim = side.dim;
-    for (int half = 0; half < slot_size; half += n) {
-        const Size count = std::clamp<Size>(tile.count - half, 0, n);
-        const T* row[n] = {};
-        for (int r = 0; r < count; ++r) row[r] = features + tile.sample[half + r] * dim;
-        Size first = 0;
-        for (; first + n <= dim; first += n) {
-            Vector<T> square[n];
-            EACH (r, n) square[r] = r < count ? load(row[r] + first) : Vector<T>{};
-            prefetch_rows(row, count, first, dim);
-            transpose<T>(square);
-            const Offset* slot = side.slot + first;
-            EACH (f, n) store(slots + Size(slot[f]) * slot_size + half, square[f]);
-        }
-        for (; first < dim; ++first) {
-            T* to = slots + Size(side.slot[first]) * slot_size + half;
-            for (int r = 0; r < n; ++r) to[r] = r < count ? row[r][first] : 0;
-        }
-    }
+    const auto row_of = [&](Size sample) { return features + tile.sample[sample] * side.dim; };
+    const auto slot_of = [slots, slot = side.slot](Size feature) { return slots + Size(slot[feature]) * slot_size; };
+    read_tile<slot_size, T>(tile.count, side.dim, false, row_of, slot_of);
     apply<slot_size>(side.analyze, slots);
 }
 
 template <int slot_size, class T> void synthesize(const Side<T>& side, const Tile& tile, T* slots, T* features) {
-    constexpr int n = lanes<T>;
-    const Size dim = side.dim;
+    const auto row_of = [&](Size sample) { return features + tile.sample[sample] * side.dim; };
+    const auto slot_of = [slots, slot = side.slot](Size feature) { return slots + Size(slot[feature]) * slot_size; };
     apply<slot_size>(side.synthesize, slots);
-    for (int half = 0; half < tile.count; half += n) {
-        const Size count = std::min<Size>(tile.count - half, n);
-        T* row[n] = {};
-        for (int r = 0; r < count; ++r) row[r] = features + tile.sample[half + r] * dim;
-        Size first = 0;
-        for (; first + n <= dim; first += n) {
-            prefetch_rows(row, count, first, dim);
-            Vector<T> square[n];
-            const Offset* slot = side.slot + first;
-            EACH (f, n) square[f] = load(slots + Size(slot[f]) * slot_size + half);
-            transpose<T>(square);
-            EACH (r, n) {
-                if (r < count) store(row[r] + first, square[r]);
-            }
-        }
-        for (; first < dim; ++first) {
-            const T* from = slots + Size(side.slot[first]) * slot_size + half;
-            for (int r = 0; r < count; ++r) row[r][first] = from[r];
-        }
-    }
+    write_tile<T>(tile.count, side.dim, false, row_of, slot_of);
 }
 
 template <int slot_size, class T> class Linear : LinearCall<T> {
@@ -220,10 +177,13 @@ template <int slot_size, class T> class Linear : LinearCall<T> {
                 const Size height = block[i].copies_out, width = block[i].copies_in;
                 for (Size row = height * share / shares; row < height * (share + 1) / shares; ++row) {
                     T* to = by_weight[i] + (kind * height + row) * width;
-                    std::fill_n(to, width, T(0));
-                    for (Size sum = first - sum_kind.begin(); sum < last - sum_kind.begin(); ++sum) {
-                        const T* from = sums + sum * sum_start.back() + sum_start[i] + row * padded(block[i]);
-                        for (Size column = 0; column < width; ++column) to[column] += from[column];
+                    if (first == last) std::fill_n(to, width, T(0));
+                    for (auto sum = first; sum < last; ++sum) {
+                        const T* from =
+                            sums + (sum - sum_kind.begin()) * sum_start.back() + sum_start[i] + row * padded(block[i]);
+                        if (sum == first) std::copy_n(from, width, to);
+                        else
+                            for (Size column = 0; column < width; ++column) to[column] += from[column];
                     }
                 }
             }

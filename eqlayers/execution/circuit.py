@@ -1,0 +1,86 @@
+"""A layer that is not multilinear: the choice between its PyTorch definition and its circuit, and its derivatives."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..tables.circuits import Circuit
+from .constants import is_plain
+from .definitions.circuit import interpret
+from .dispatch import can_run
+from .kernels import circuit as kernel
+from .kernels.notices import note_leaving
+from .kernels.tensors import is_used, is_watched, obstacle_in, transforms_are_active
+
+_SMALL = 2**14  # features in a call, under which a needless gradient costs less than asking whether it is needed
+
+
+def evaluate(build: Callable[[], Circuit | None], define: Callable[..., Tensor], inputs: Sequence[Tensor]) -> Tensor:
+    """``define(*inputs)``, by the kernel where that is possible. A compiler does better with the definition."""
+    if torch.compiler.is_compiling() or not can_run(inputs):
+        return define(*inputs)
+    if transforms_are_active() and not all(map(is_plain, inputs)):
+        note_leaving("a gate, a norm, a bias or harmonics under torch.func")
+        return define(*inputs)
+    circuit = build()
+    return define(*inputs) if circuit is None else _apply(circuit, inputs)[0]
+
+
+def _apply(circuit: Circuit, tensors: Sequence[Tensor]) -> Any:
+    if transforms_are_active():
+        return _TransformedRun.apply(circuit, *tensors)
+    return _Run.apply(circuit, *tensors) if torch.is_grad_enabled() else _run(circuit, tensors)
+
+
+def _run(circuit: Circuit, tensors: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
+    return interpret(circuit, tensors) if is_watched() else kernel.run(circuit, tensors)
+
+
+def _save(ctx: Any, circuit: Circuit, tensors: Sequence[Tensor]) -> None:
+    ctx.circuit = circuit
+    ctx.save_for_backward(*tensors)
+    ctx.set_materialize_grads(False)
+
+
+class _Run(torch.autograd.Function):
+    """It saves only its inputs. Its backward pass runs the circuit's pullback, which computes again what it needs."""
+
+    @staticmethod
+    def forward(ctx: Any, circuit: Circuit, *tensors: Tensor) -> tuple[Tensor | None, ...]:
+        _save(ctx, circuit, tensors)
+        return _run(circuit, tensors)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        inputs = ctx.saved_tensors
+        given = {number: gradient for number, gradient in enumerate(gradients) if gradient is not None}
+        is_small = inputs[0].numel() < _SMALL
+        edges = enumerate(ctx.next_functions)
+        wanted = tuple(n for n, (node, _) in edges if node is not None and (n == 0 or is_small or is_used(node)))
+        pullback, tensors = ctx.circuit.pullback(tuple(given), wanted), [*inputs, *given.values()]
+        if all(is_plain(x) and not obstacle_in(x) for x in tensors):
+            results = _apply(pullback, tensors)
+        else:
+            note_leaving("a batched gradient, or one with a tangent, in a gate, a norm, a bias or harmonics")
+            results = interpret(pullback, tensors)
+        return None, *map(dict(zip(wanted, results, strict=True)).get, range(len(inputs)))
+
+
+class _TransformedRun(torch.autograd.Function):
+    """The same, for plain tensors within ``torch.func``: a checkpoint may be recomputed there."""
+
+    backward = staticmethod(_Run.backward)
+
+    @staticmethod
+    def forward(circuit: Circuit, *tensors: Tensor) -> tuple[Tensor | None, ...]:
+        return _run(circuit, tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        _save(ctx, inputs[0], inputs[1:])
+
+    @staticmethod
+    def vmap(*_: Any) -> None:
+        raise AssertionError("torch asks for a rule, but no tensor here is batched")
