@@ -8,15 +8,14 @@ import tempfile
 from pathlib import Path
 
 import hydra
-import torch
 from omegaconf import OmegaConf
 from torch import Tensor, nn
 from torch_geometric.nn import SchNet
 from torch_geometric.nn.models.schnet import GaussianSmearing
 
-from eqlayers.molecules.config import Config, ModelConfig, parse
-from eqlayers.molecules.model.graph import find_neighbours
-from eqlayers.molecules.model.references import References
+from eqlayers.molecules.config import ModelConfig, parse_new
+from eqlayers.molecules.data.graph import Graph
+from eqlayers.molecules.model.fit import Fit
 from eqlayers.molecules.training.qm9 import QM9Problem
 from eqlayers.molecules.training.run import train
 
@@ -37,25 +36,25 @@ class NormalGaussians(GaussianSmearing):
 class SchNetModel(nn.Module):
     """SchNet with ``channels`` features and filters, ``layers`` interactions and ``radial`` Gaussians."""
 
-    def __init__(self, config: ModelConfig, references: References) -> None:
+    def __init__(self, config: ModelConfig, fit: Fit) -> None:
         super().__init__()
-        self.references, self.cutoff = references, config.cutoff
-        sizes = config.channels, config.channels, config.layers, config.radial
-        self.network = SchNet(*sizes, config.cutoff, interaction_graph=self.edges)
+        self.fit, self.network = (
+            fit,
+            SchNet(config.channels, config.channels, config.layers, config.radial, config.cutoff),
+        )
         self.network.distance_expansion = NormalGaussians(0.0, config.cutoff, config.radial)
 
-    def edges(self, pos: Tensor, batch: Tensor) -> tuple[Tensor, Tensor]:
-        neighbours = find_neighbours(pos, batch, self.cutoff)  # SchNet's own search needs pyg-lib
-        edges = torch.stack([neighbours.atom[neighbours.present], neighbours.present.nonzero()[:, 0]])
-        return edges, (pos[edges[0]] - pos[edges[1]]).norm(dim=1)
-
-    def forward(self, z: Tensor, pos: Tensor, batch: Tensor) -> Tensor:
-        learned = self.network(z, pos.float(), batch).double()
-        return self.references.baseline(z, pos, batch) + self.references.scale * learned
+    def forward(self, graph: Graph) -> dict[str, Tensor]:
+        # SchNet's own search needs pyg-lib.
+        del self.network.interaction_graph
+        self.network.interaction_graph = lambda *_: (graph.edge_index, graph.vectors.float().norm(dim=1))
+        learned = self.network(graph.numbers, graph.positions.float(), graph.frame).double()
+        return {"tensor": self.fit.baseline(graph) + self.fit.scale * learned}
 
 
 class SchNetProblem(QM9Problem):
-    model_class = SchNetModel
+    def make_model(self) -> nn.Module:
+        return SchNetModel(self.config.model, self.fit)
 
 
 def main() -> None:
@@ -74,7 +73,7 @@ def main() -> None:
             settings = OmegaConf.to_container(hydra.compose("config", [*shared, *own, *args.overrides]))
         del settings["run_dir"], settings["resume"]
         with tempfile.TemporaryDirectory() as folder:
-            results[name] = train(parse(Config, settings), Path(folder), make_problem=problem)
+            results[name] = train(parse_new(settings), Path(folder), make_problem=problem)
     print_table(
         "U0 at equal wall time",
         ["Model", "Seconds", "Steps", "Validation MAE (meV)", "Test MAE (meV)"],

@@ -9,9 +9,10 @@ import torch
 
 from .errors import UserError
 from .files import atomic_write
+from .released.formats import upgrade
 
 FORMAT = "eqlayers.molecules"
-FORMAT_VERSION = 2  # version 1 lacks some settings, whose defaults give its meaning
+FORMAT_VERSION = 3
 
 
 def save_checkpoint(path: Path, contents: dict[str, Any]) -> None:
@@ -20,7 +21,7 @@ def save_checkpoint(path: Path, contents: dict[str, Any]) -> None:
 
 
 def load_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The contents of a checkpoint, on the CPU. No code that the file names is run."""
+    """The contents of a checkpoint, on the CPU and in today's format. No code that the file names is run."""
     if Path(path).is_dir():
         raise UserError(f"{path} is a folder; name a checkpoint, such as {Path(path) / 'best.ckpt'}")
     with open(path, "rb") as file:
@@ -37,9 +38,12 @@ def load_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise UserError(f"{path} is damaged: the checksum of {damaged} is wrong")
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise UserError(f"{path} is not an eqlayers checkpoint")
-    if contents.get("format_version") not in (1, FORMAT_VERSION):
+    if contents.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise UserError(
             f"{path} has format version {contents.get('format_version')}, and this eqlayers reads up to version "
             f"{FORMAT_VERSION}. Upgrade eqlayers."
         )
-    return contents
+    try:
+        return contents if contents["format_version"] == FORMAT_VERSION else upgrade(contents)
+    except (KeyError, AttributeError, TypeError, ValueError) as error:
+        raise UserError(f"{path} is not a valid checkpoint: {error}") from error

@@ -4,14 +4,14 @@ import glob
 import math
 import typing
 from collections.abc import Collection, Mapping
-from dataclasses import MISSING, dataclass, fields, is_dataclass
+from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from .data import units
 from .data.qm9 import COLUMNS, EIGENVALUES, MOLECULES
 from .errors import UserError
-from .model.network import Size
+from .networks.manybody import Size
 
 Section = TypeVar("Section")
 
@@ -43,6 +43,7 @@ class ModelConfig:
     radial: int
     name: str = "cartesian"
     sent_rank: int = 1  # not for the Cartesian model
+    tensors: str = "spherical"  # for the skeleton model alone; as a checkpoint without the key was trained
     # For the many-body model alone.
     degree: int = 2
     edge_hidden: int = 32
@@ -54,6 +55,7 @@ class ModelConfig:
             self, "model.", cutoff=(1, 100), radial=(2, 1024), sent_rank=(0, 4), degree=(1, 4), edge_hidden=(1, 1024)
         )
         _among("model.name", self.name, ("skeleton", "manybody", "cartesian"))
+        _among("model.tensors", self.tensors, ("cartesian", "spherical"))
 
     @property
     def size(self) -> Size:
@@ -231,6 +233,7 @@ class Config:
     data: DataConfig | FilesConfig
     target: TargetConfig | PotentialConfig | TensorConfig
     trainer: TrainerConfig
+    undecided: tuple = ()  # the keys that were given as auto, until the data has been read
 
     def __post_init__(self) -> None:
         _within(self, "", seed=_SEED)
@@ -240,7 +243,7 @@ class Config:
             raise UserError(f"model={self.model.name} is for QM9; with data=files, use model=manybody")
         if isinstance(self.data, FilesConfig) and self.trainer.huber:
             raise UserError("trainer.huber is for QM9; with data=files, leave it at 0")
-        if self.data.batch_size % self.processes:
+        if "data.batch_size" not in self.undecided and self.data.batch_size % self.processes:
             raise UserError(
                 f"data.batch_size ({self.data.batch_size}) must be a multiple of the {self.processes} processes"
             )
@@ -248,6 +251,38 @@ class Config:
     @property
     def processes(self) -> int:
         return self.trainer.devices * self.trainer.num_nodes
+
+    def settings(self) -> dict[str, Any]:
+        """As a run stores them."""
+        return {name: values for name, values in asdict(self).items() if name != "undecided"}
+
+
+# The settings that the data can decide, each with a valid value that stands in for it until then.
+AUTOMATIC = {
+    "data.batch_size": 1,
+    "model.channels": 1,
+    "model.sent_rank": 1,
+    "model.degree": 1,
+    "model.edge_hidden": 1,
+    "model.smooth": False,
+    "target.energy_weight": 1.0,
+    "trainer.weight_decay": 0.0,
+}
+
+
+def parse_new(values: dict[str, Any]) -> Config:
+    """The settings of a new run. On users' files, some may be ``auto``."""
+    undecided, has_files = [], isinstance(values.get("data"), Mapping) and "train" in values["data"]
+    for key, stand_in in AUTOMATIC.items():
+        section, name = key.split(".")
+        if (
+            (has_files or section == "target")
+            and isinstance(values.get(section), Mapping)
+            and values[section].get(name) == "auto"
+        ):
+            values = {**values, section: {**values[section], name: stand_in}}
+            undecided.append(key)
+    return parse(Config, {**values, "undecided": tuple(undecided)})
 
 
 def parse(kind: type[Section], values: Any, prefix: str = "") -> Section:

@@ -13,7 +13,7 @@ from .data.structures import read_structures
 from .data.xyz import format_xyz
 from .errors import UserError
 from .files import atomic_write
-from .prediction.evaluators import Evaluator, Prepared, Result
+from .prediction.evaluator import Evaluator, Prepared, Result
 from .prediction.predictor import load_evaluator
 
 _FRAMES_AT_ONCE = 256

@@ -19,7 +19,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from .config import Config, FilesConfig, parse
+from .config import FilesConfig, parse_new
 from .errors import UserError
 from .training import folders
 
@@ -44,7 +44,7 @@ def _job(settings: DictConfig) -> None:
             raise UserError(f"a resumed run keeps its own settings; leave out {' '.join(others)}")
         config, run_dir = folders.read_config(resume), resume
     else:
-        config = parse(Config, values)
+        config = parse_new(values)
         if isinstance(config.data, FilesConfig):  # so that the run resumes from any folder
             config = replace(config, data=replace(config.data, dir=str(Path(config.data.dir).expanduser().absolute())))
         if job.mode == RunMode.MULTIRUN:

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,22 +86,54 @@ def are_independent(periods: np.ndarray) -> bool:
     return np.linalg.det(periods @ periods.T) > 1e-14 * np.square(periods).sum(1).prod()
 
 
-def find_pairs(positions: np.ndarray, periods: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
-    """Targets, sources, shifts and lengths. A source's image lies at its position plus ``shift @ periods``."""
+def compact(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Short, nearly orthogonal vectors of the same lattice, and the whole numbers that make them from these."""
+    gram, count = periods @ periods.T, len(periods)
+    if np.linalg.det(gram) > math.prod(gram.diagonal()) / 4:
+        return periods, np.eye(count)
     from ase.geometry import minkowski_reduce
 
-    count = len(periods)
-    periodic = np.arange(3) < count
-    normals = np.linalg.svd(periods)[2][count:] if count else np.eye(3)
-    # The most compact cell of the lattice, and across it a box that just holds the atoms.
-    cell, change = minkowski_reduce(np.concatenate([periods, normals]), periodic) if count else (normals, np.eye(3))
-    cell, heights = np.array(cell), positions @ normals.T
-    cell[count:] = normals * (np.ptp(heights, axis=0) + 1)[:, None]
-    inside = positions - (heights.min(0) - 0.5) @ normals
-    wraps = np.floor(inside @ np.linalg.inv(cell)) * periodic
-    target, source, shifts, lengths = _searcher()(inside - wraps @ cell, cell, periodic, cutoff)
+    cell, change = minkowski_reduce(np.concatenate([periods, _normals(periods)]), np.arange(3) < count)
+    return np.array(cell)[:count], change[:count, :count]
+
+
+def _normals(periods: np.ndarray) -> np.ndarray:
+    return np.linalg.svd(periods)[2][len(periods) :] if len(periods) else np.eye(3)
+
+
+class Box(NamedTuple):
+    """A compact cell of the lattice, and across it a box that just holds the atoms."""
+
+    positions: np.ndarray
+    cell: np.ndarray
+    periodic: np.ndarray
+    wraps: np.ndarray  # the cells by which each atom was moved
+    change: np.ndarray  # as :func:`compact` gives it
+
+
+def in_box(positions: np.ndarray, periods: np.ndarray) -> Box:
+    (cell, change), periodic = compact(periods), np.arange(3) < len(periods)
+    if len(periods) < 3:
+        normals = _normals(periods)
+        heights = positions @ normals.T
+        cell = np.concatenate([cell, normals * (np.ptp(heights, axis=0) + 1)[:, None]])
+        positions = positions - (heights.min(0) - 0.5) @ normals
+    wraps = np.floor(positions @ np.linalg.inv(cell)) * periodic
+    return Box(positions - wraps @ cell, cell, periodic, wraps, change)
+
+
+def find_pairs(positions: np.ndarray, periods: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
+    """Targets, sources, shifts and lengths. A source's image lies at its position plus ``shift @ periods``."""
+    box = in_box(positions, periods)
+    target, source, shifts, lengths = _searcher()("ijSd", box, cutoff)
     target, source = target.astype(np.int64), source.astype(np.int64)
-    return target, source, ((shifts + wraps[target] - wraps[source]) @ change)[:, :count], lengths
+    return target, source, (shifts + box.wraps[target] - box.wraps[source])[:, : len(periods)] @ box.change, lengths
+
+
+def find_vectors(positions: np.ndarray, periods: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
+    """Targets, sources, and the vectors from the former to the latter: for a structure that will not move."""
+    target, source, vectors = _searcher()("ijD", in_box(positions, periods), cutoff)
+    return target.astype(np.int64), source.astype(np.int64), vectors
 
 
 @functools.cache
@@ -111,10 +144,12 @@ def _searcher() -> Any:
         from ase.neighborlist import primitive_neighbor_list
 
         logging.getLogger("eqlayers").warning("neighbours are found by ASE, which is slow; pip install vesin")
-        return lambda points, cell, periodic, cutoff: primitive_neighbor_list("ijSd", periodic, cell, points, cutoff)
+        return lambda wanted, box, cutoff: primitive_neighbor_list(
+            wanted, box.periodic, box.cell, box.positions, cutoff
+        )
 
-    def search(points: np.ndarray, cell: np.ndarray, periodic: np.ndarray, cutoff: float) -> Any:
+    def search(wanted: str, box: Box, cutoff: float) -> Any:
         pairs = vesin.NeighborList(cutoff=cutoff, full_list=True, n_threads=1)
-        return pairs.compute(points, cell, periodic.tolist(), "ijSd")
+        return pairs.compute(box.positions, box.cell, box.periodic.tolist(), wanted)
 
     return search

@@ -3,10 +3,13 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import ase.build
 import torch
 from ase import Atoms
 
 from eqlayers.molecules import train_cli
+from eqlayers.molecules.data.geometry import Structure
+from eqlayers.molecules.data.graph import Graph, find_edges
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 COMMAND = str(Path(sys.executable).parent / "eqlayers-train")
@@ -55,3 +58,8 @@ def molecule(arrays, row):
     start = arrays["sizes"][:row].sum()
     atoms = slice(start, start + arrays["sizes"][row])
     return Atoms(numbers=arrays["z"][atoms], positions=arrays["pos"][atoms])
+
+
+def graph_of(*molecules, cutoff=4.0):
+    structures = [Structure.of(ase.build.molecule(atoms) if isinstance(atoms, str) else atoms) for atoms in molecules]
+    return Graph.of(structures, find_edges(structures, cutoff))

@@ -1,5 +1,6 @@
 # @package _global_
 # Your own structures: extended XYZ, or anything else that eqlayers-predict reads.
+# A setting of auto is chosen from the training frames, and printed.
 defaults:
   - override /model: manybody
   - override /target: potential
@@ -13,18 +14,24 @@ data:
   test_size: 0
   shuffle: true   # false holds out the last frames: validation, then test
   split_seed: 0
-  batch_size: 8   # frames in a step, over all processes
+  batch_size: auto  # frames in a step, over all processes
   num_workers: 0
   weights: true   # honour config_weight and its kin
 model:
-  edge_hidden: 16
-  channels: 32
+  max_rank: 3
+  sent_rank: auto
+  channels: auto
+  degree: auto
+  edge_hidden: auto
+  smooth: auto
   layers: 2
   cutoff: 5.0
-  radial: 8
+  radial: 4
 trainer:
   max_epochs: 100
   lr: 0.007
-  cooldown: 0.8
+  weight_decay: auto
+  momentum: 0.95
+  beta2: 0.95
+  refresh: 8
   huber: 0.0
-  nesterov: false

@@ -7,11 +7,6 @@ defaults:
 data:
   train: train.xyz
   test: test.xyz
-  batch_size: 1
-model:
-  channels: 16
-  max_rank: 3
 trainer:
   max_epochs: 100000
   max_minutes: 4
-  lr: 0.005

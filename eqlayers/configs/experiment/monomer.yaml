@@ -9,20 +9,9 @@ data:
   shuffle: false  # the published split: the last 200 frames are the test
   val_size: 8
   test_size: 200
-  batch_size: 64
 target:
   key: gamma
   unit: a.u.
-  squared: true
-model:
-  channels: 16
-  hidden: 32
-  sent_rank: 2
-  radial: 3
-  smooth: true
 trainer:
   max_epochs: 100000
   max_minutes: 4.7
-  lr: 0.005
-  beta2: 0.95
-  refresh: 8

@@ -8,14 +8,9 @@ data:
   train: zundel.xyz
   val_size: 50
   test_size: 150
-  batch_size: 16
 target:
   key: beta
   unit: a.u.
-model:
-  radial: 4
-  sent_rank: 2
 trainer:
   max_epochs: 100000
   max_minutes: 1
-  lr: 0.01

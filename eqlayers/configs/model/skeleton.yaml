@@ -5,4 +5,5 @@ hidden: 64    # scalar features, and the width of the MLPs
 layers: 3
 cutoff: 4.0   # Å; the first round, which also sees the hydrogens, reaches 0.8 of it
 radial: 16    # functions of a bond's length
+tensors: cartesian  # or spherical, the network of release 0.2
 name: skeleton

@@ -5,7 +5,7 @@ energy_key: null
 forces_key: null
 stress_key: null
 # Of the mean length of each error; the energy's is per atom
-energy_weight: 5.0
+energy_weight: auto
 forces_weight: 1.0
 stress_weight: 5.0
 # Of the file's labels

@@ -12,13 +12,12 @@ from ase.data import covalent_radii
 from numpy.polynomial import chebyshev
 
 from .frames import Frame
+from .graph import find_edges
 
 _MOST_FRAMES, _MOST_EDGES, _MOST_ELEMENTS = 200, 200_000, 4
 _FUNCTIONS = 7
 # A slope counts if the labels follow the prediction this closely, and this many standard errors beyond chance.
 _LEAST_CORRELATION, _LEAST_SIGNIFICANCE = 0.7, 5.0
-
-Labels = dict[str, np.ndarray]
 
 
 class _Terms(NamedTuple):
@@ -29,26 +28,23 @@ class _Terms(NamedTuple):
     by_strain: np.ndarray  # (9, coefficients)
 
 
-def slopes(frames: Sequence[Frame], labels: Sequence[Labels], cutoff: float) -> dict[str, float]:
+def slopes(frames: Sequence[Frame], cutoff: float) -> dict[str, float]:
     """For "energy" and "stress": the labels over what the forces predict, where the data can tell."""
-    usable = [
-        pair
-        for pair in zip(frames, labels, strict=True)
-        if len(pair[0].edges.vectors) and np.isfinite(pair[1]["forces"]).all()
-    ]
-    edges = sum(len(frame.edges.vectors) for frame, _ in usable)
+    usable = [frame for frame in frames if frame.edges and np.isfinite(frame.labels["forces"]).all()]
+    edges = sum(frame.edges for frame in usable)
     step = max(1, math.ceil(len(usable) / _MOST_FRAMES), math.ceil(edges / _MOST_EDGES))
-    sizes = np.array([np.sqrt(np.square(known["forces"]).mean()) for _, known in usable[::step]])
+    sizes = np.array([np.sqrt(np.square(frame.labels["forces"]).mean()) for frame in usable[::step]])
     if not sizes.any():
         return {}
     # A few frames with very close atoms would decide everything.
     typical = np.median(sizes[sizes > 0])
-    sample = [pair for pair, size in zip(usable[::step], sizes, strict=True) if size < 10 * typical]
-    elements = np.unique(np.concatenate([frame.atoms.numbers for frame, _ in sample]))
-    shortest = min(np.linalg.norm(frame.edges.vectors, axis=1).min() for frame, _ in sample)
-    terms = [_terms(frame, elements, shortest, cutoff) for frame, _ in sample]
+    sample = [frame for frame, size in zip(usable[::step], sizes, strict=True) if size < 10 * typical]
+    elements = np.unique(np.concatenate([frame.structure.numbers for frame in sample]))
+    shortest = min(frame.shortest.min() for frame in sample)
+    terms = [_terms(frame, elements, shortest, cutoff) for frame in sample]
 
-    design, forces = np.concatenate([t.forces for t in terms]), np.concatenate([k["forces"].ravel() for _, k in sample])
+    design = np.concatenate([t.forces for t in terms])
+    forces = np.concatenate([frame.labels["forces"].ravel() for frame in sample])
     gram = design.T @ design
     if len(forces) < 3 * np.count_nonzero(gram.diagonal()):
         return {}
@@ -63,10 +59,10 @@ def slopes(frames: Sequence[Frame], labels: Sequence[Labels], cutoff: float) -> 
 
 
 def _terms(frame: Frame, elements: np.ndarray, shortest: float, cutoff: float) -> _Terms:
-    (source, target), vectors, numbers = frame.edges.ends, frame.edges.vectors, frame.atoms.numbers
-    lengths = np.linalg.norm(vectors, axis=1)
+    edges, numbers = find_edges([frame.structure], cutoff), frame.structure.numbers
+    (source, target), vectors, lengths = edges.ends, edges.vectors, edges.lengths
     if len(elements) <= _MOST_ELEMENTS:
-        low, high = np.sort(np.searchsorted(elements, numbers)[frame.edges.ends], axis=0)
+        low, high = np.sort(np.searchsorted(elements, numbers)[edges.ends], axis=0)
         pair, pairs = high * (high + 1) // 2 + low, len(elements) * (len(elements) + 1) // 2
     else:  # elements of about one size share a function
         pair, pairs = (
@@ -88,28 +84,25 @@ def _terms(frame: Frame, elements: np.ndarray, shortest: float, cutoff: float) -
     return _Terms(values.sum(0).ravel() / 2, forces.reshape(3 * len(numbers), -1), by_strain.reshape(9, -1))
 
 
-def _energy_slope(sample: list[tuple[Frame, Labels]], predicted: list[float], elements: np.ndarray) -> float | None:
+def _energy_slope(sample: list[Frame], predicted: list[float], elements: np.ndarray) -> float | None:
     """Forces say nothing of the energy's dependence on the composition, and little of that on the density."""
     rows = []
-    for (frame, known), energy in zip(sample, predicted, strict=True):
-        atoms = frame.atoms
-        density = len(atoms) / atoms.cell.volume if frame.is_periodic and atoms.cell.volume else 0.0
-        fractions = (atoms.numbers[:, None] == elements).mean(0)
-        rows.append(
-            [known["energy"].item() / len(atoms), energy / len(atoms), density, density**2, 1 / len(atoms), *fractions]
-        )
+    for frame, energy in zip(sample, predicted, strict=True):
+        size, density = frame.size, np.nan_to_num(frame.size / frame.structure.volume)
+        fractions = (frame.structure.numbers[:, None] == elements).mean(0)
+        rows.append([frame.labels["energy"].item() / size, energy / size, density, density**2, 1 / size, *fractions])
     table = np.array(rows)[np.isfinite(rows).all(1)]
     fitted, _, rank, _ = np.linalg.lstsq(table[:, 2:], table[:, :2], rcond=1e-9)
     rest = table[:, :2] - table[:, 2:] @ fitted
     return _slope(rest[:, 0], rest[:, 1], len(table) - int(rank))
 
 
-def _stress_slope(sample: list[tuple[Frame, Labels]], by_strain: list[np.ndarray]) -> float | None:
+def _stress_slope(sample: list[Frame], by_strain: list[np.ndarray]) -> float | None:
     """Of the shear alone: forces leave the pressure open."""
     pairs = [
-        (known["stress"].ravel(), predicted / frame.atoms.cell.volume)
-        for (frame, known), predicted in zip(sample, by_strain, strict=True)
-        if np.isfinite(known["stress"]).all() and frame.atoms.pbc.all()
+        (frame.labels["stress"].ravel(), predicted / frame.structure.volume)
+        for frame, predicted in zip(sample, by_strain, strict=True)
+        if np.isfinite(frame.labels["stress"]).all() and len(frame.structure.periods) == 3
     ]
     stresses = np.reshape(pairs, (-1, 2, 9))
     shears = stresses - stresses[..., ::4].mean(-1, keepdims=True) * np.eye(3).ravel()

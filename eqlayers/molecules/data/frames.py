@@ -2,34 +2,73 @@
 
 import contextlib
 import hashlib
+import pickle
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
+from ase.io.formats import get_compression
+from tqdm import tqdm
 
 from ..config import FilesConfig
 from ..errors import UserError
-from .geometry import SAME_PLACE, SHORTEST, Edges, find_edges, periodic_axes
+from .geometry import SAME_PLACE, SHORTEST, Structure
+from .graph import checked_edges
 from .structures import read_structures
 
+Labels = dict[str, np.ndarray]  # by quantity: a row for the structure, or one for each atom
 
-class Frame(NamedTuple):
+
+@dataclass(slots=True)
+class Frame:
+    """A set may have millions, so a frame keeps neither its edges nor an ``Atoms``."""
+
     path: str
     number: int
-    atoms: Atoms
-    edges: Edges
+    structure: Structure
+    edges: int
+    shortest: np.ndarray  # the least distance between each two of its elements, or the cutoff
+    rest: bytes  # all else that the file said of it
+    labels: Labels = field(default_factory=dict)
+    weights: dict[str, float] | None = None  # if it states any but one
+    state: tuple[float | None, float | None] = None, None  # charge and multiplicity
+
+    @staticmethod
+    def of(path: str, number: int, atoms: Atoms, cutoff: float) -> "Frame":
+        structure = Structure.of(atoms)
+        edges, elements = checked_edges(structure, cutoff, SAME_PLACE), sorted(set(structure.numbers.tobytes()))
+        source, target = np.searchsorted(elements, structure.numbers)[edges.ends]
+        shortest = np.full((len(elements),) * 2, cutoff)
+        np.minimum.at(shortest.ravel(), source * len(elements) + target, edges.lengths)
+        arrays = {name: values for name, values in atoms.arrays.items() if name not in ("numbers", "positions")}
+        rest = pickle.dumps((atoms.cell.array.tolist(), atoms.pbc.tolist(), atoms.info, arrays))
+        return Frame(path, number, structure, len(source), shortest, rest)
+
+    def to_atoms(self) -> Atoms:
+        cell, pbc, info, arrays = pickle.loads(self.rest)
+        atoms = Atoms(numbers=self.structure.numbers, positions=self.structure.positions, cell=cell, pbc=pbc, info=info)
+        atoms.arrays.update(arrays)
+        return atoms
+
+    @property
+    def size(self) -> int:
+        return len(self.structure.numbers)
+
+    @property
+    def elements(self) -> set[int]:
+        return set(self.structure.numbers.tobytes())
 
     @property
     def is_isolated_atom(self) -> bool:
         """One atom with nothing around it, in a box or not."""
-        return len(self.atoms) == 1 and not len(self.edges.vectors)
+        return self.size == 1 and not self.edges
 
     @property
     def is_periodic(self) -> bool:
-        return bool(periodic_axes(self.atoms).any())
+        return bool(len(self.structure.periods))
 
 
 @contextlib.contextmanager
@@ -41,19 +80,46 @@ def naming(path: str, number: int) -> Iterator[None]:
         raise UserError(f"{path}, frame {number}: {error}") from None
 
 
-def read_frames(path: str, cutoff: float) -> list[Frame]:
+def read_frames(path: str, cutoff: float, shows_progress: bool = False) -> Iterator[tuple[Frame, Atoms]]:
     """Some may have very close atoms, which teach the repulsion. If most have, the lengths are in another unit."""
-    frames = []
-    for number, record in enumerate(read_structures(path)):
-        with naming(path, number):
-            if isinstance(record, UserError):
-                raise record
-            frames.append(Frame(path, number, record, find_edges(record, cutoff, SAME_PLACE)))
-    close = [frame for frame in frames if (np.linalg.norm(frame.edges.vectors, axis=1) < SHORTEST).any()]
-    if 2 * len(close) > sum(len(frame.edges.vectors) > 0 for frame in frames):
+    close, bonded = [], 0
+    size = Path(path).stat().st_size if Path(path).is_file() and not get_compression(path)[1] else None
+    options = {
+        "unit": "B",
+        "unit_scale": True,
+        "miniters": 0,
+        "delay": 1,
+        "leave": False,
+        "disable": not shows_progress,
+    }
+    with tqdm(desc=f"Reading {Path(path).name}", total=size, **options) as bar:
+        for number, record in enumerate(read_structures(path, bar.update)):
+            with naming(path, number):
+                if isinstance(record, UserError):
+                    raise record
+                frame = Frame.of(path, number, record, cutoff)
+            close += [frame] * bool(frame.shortest.min() < SHORTEST)
+            bonded += frame.edges > 0
+            if number % 100 == 0:
+                bar.set_postfix_str(f"{number:,} frames", refresh=False)
+                bar.update(0)
+            yield frame, record
+    if 2 * len(close) > bonded:
         with naming(path, close[0].number):
-            find_edges(close[0].atoms, cutoff)
-    return frames
+            checked_edges(close[0].structure, cutoff)
+
+
+def shortest_distances(frames: Sequence[Frame], elements: list[int], cutoff: float) -> np.ndarray:
+    """``(elements, elements)``: each pair's least distance, or the cutoff."""
+    by_elements: dict[frozenset[int], np.ndarray] = {}
+    for frame in frames:
+        own = frozenset(frame.elements)
+        by_elements[own] = np.minimum(by_elements.get(own, cutoff), frame.shortest)
+    found = np.full((len(elements),) * 2, cutoff)
+    for own, shortest in by_elements.items():
+        block = np.ix_(*[np.searchsorted(elements, sorted(own))] * 2)
+        found[block] = np.minimum(found[block], shortest)
+    return found
 
 
 def fingerprints(paths: dict[str, list[str]]) -> dict[str, str]:
@@ -72,25 +138,26 @@ def name_of(frames: Sequence[Frame]) -> str:
     return f"{first} (with {len(others)} more)" if others else first
 
 
-def count_among(frames: Sequence[Frame], others: Sequence[Frame]) -> int:
-    """How many of ``frames`` are also among ``others``, to 10⁻⁴ Å."""
+def identities(frames: Sequence[Frame]) -> np.ndarray:
+    """A number for each frame, which is the same for frames that agree to 10⁻⁴ Å."""
 
-    def identity(atoms: Atoms) -> int:
-        places = np.concatenate([atoms.positions, atoms.cell.array * periodic_axes(atoms)[:, None]]).round(4) + 0.0
-        return hash((atoms.numbers.tobytes(), places.tobytes()))
+    def identity(structure: Structure) -> int:
+        places = np.concatenate([structure.positions, structure.periods]).round(4) + 0.0
+        return hash((structure.numbers.tobytes(), places.tobytes()))
 
-    known = {identity(frame.atoms) for frame in others}
-    return sum(identity(frame.atoms) in known for frame in frames)
+    return np.array([identity(frame.structure) for frame in frames])
 
 
 def hold_out(frames: Sequence[Frame], sizes: Sequence[int], data: FilesConfig) -> list[list[Frame]]:
     """The training frames, then some for each size: seeded, or from the end. No element leaves the training set."""
     order = np.random.RandomState(data.split_seed).permutation(len(frames)) if data.shuffle else range(len(frames))
-    holders = Counter(z for frame in frames for z in set(frame.atoms.numbers))
+    holders = Counter(z for frame in frames for z in frame.elements)
     held: list[int] = []
     for index in reversed(order):
-        elements = set(frames[index].atoms.numbers)
-        if len(held) < sum(sizes) and all(holders[z] > 1 for z in elements):
+        if len(held) == sum(sizes):
+            break
+        elements = frames[index].elements
+        if all(holders[z] > 1 for z in elements):
             holders.subtract(elements)
             held.append(index)
     if len(held) < sum(sizes):

@@ -1,5 +1,6 @@
 """The labels of a frame. A label that a frame or an atom lacks is NaN."""
 
+import functools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -20,7 +21,11 @@ RANKS = {1: 0, 3: 1, 9: 2, 27: 3, 81: 4, 6: 2, 18: 3, 36: 4}  # by the number of
 
 def find_key(atoms: Atoms, spellings: Sequence[str], per_atom: bool) -> str | None:
     """The first of ``spellings`` that the frame has, in any case."""
-    keys = atoms.arrays if per_atom else atoms.info
+    return _find(tuple(atoms.arrays if per_atom else atoms.info), tuple(spellings))
+
+
+@functools.lru_cache(maxsize=256)  # the frames of a file mostly have the same keys
+def _find(keys: tuple[str, ...], spellings: tuple[str, ...]) -> str | None:
     folded = {str(key).lower(): key for key in keys}
     return next((key for s in spellings if (key := s if s in keys else folded.get(s.lower())) is not None), None)
 
@@ -39,7 +44,7 @@ def keys_present(frames: Iterable[Atoms]) -> str:
 def read_values(atoms: Atoms, key: str, per_atom: bool) -> np.ndarray:
     """``(atoms or 1, values)``"""
     values = numbers(atoms.arrays[key] if per_atom else atoms.info[key], key)
-    if np.isinf(values).any() or np.nanmax(np.abs(values), initial=0) > 1e30:
+    if (np.abs(values) > 1e30).any():
         raise UserError(f"{key} is infinite, or over 1e30 in size. Write nan for a label that is missing")
     return values.reshape(len(atoms) if per_atom else 1, -1)
 
@@ -70,9 +75,9 @@ def read_stress(atoms: Atoms, key: str | None) -> np.ndarray:
     """``(1, 9)`` in ASE's sign. A key with "virial" in it holds minus the stress times the volume."""
     stress = read_tensor(atoms, key, False, 2)
     # Programs write zeros here for molecules, and GPUMD writes -1e6 for a virial that is missing.
-    if not periodic_axes(atoms).any() or not atoms.cell.volume or (stress == -1e6).any():
+    if not periodic_axes(atoms).any() or not (volume := atoms.cell.volume) or (stress == -1e6).any():
         return np.full_like(stress, np.nan)
-    return -stress / atoms.cell.volume if is_virial(key) else stress
+    return -stress / volume if is_virial(key) else stress
 
 
 def read_weight(atoms: Atoms, spellings: Sequence[str]) -> float:

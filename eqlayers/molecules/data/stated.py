@@ -91,8 +91,8 @@ _WORDS = {"neutral": 0.0, "singlet": 1.0, "doublet": 2.0, "triplet": 3.0, "quart
 
 
 def _first(info: Mapping[str, Any], keys: Collection[str]) -> float | None:
-    for key in keys:
-        text = re.sub(r"^(\d+)([+-])$", r"\2\1", str(info.get(key, "")).strip("[],; ").lower())
+    for key in filter(info.__contains__, keys):
+        text = re.sub(r"^(\d+)([+-])$", r"\2\1", str(info[key]).strip("[],; ").lower())
         if (value := _WORDS.get(text, number(text))) is not None:
             return round(value, 2) + 0.0
     return None

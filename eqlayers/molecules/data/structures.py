@@ -1,8 +1,9 @@
 """Reading users' structure files: each record gives a structure or an error."""
 
+import itertools
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import ase.io
@@ -14,11 +15,11 @@ from ..errors import UserError
 from .datasets import labels_from_calculator, read_database, read_npz
 from .molfile import read_molfile
 from .records import read_gaussian, read_gro, read_pdb, unreadable
-from .text import decode, encoding_of
+from .text import decode_blocks, encoding_of
 from .xyz import COUNT, read_xyz
 
 _READERS: dict[str, Callable[[str], Iterator[Atoms | UserError]]] = {
-    **dict.fromkeys(["xyz", "extxyz"], read_xyz),
+    **dict.fromkeys(["xyz", "extxyz"], lambda text: read_xyz([text])),
     **dict.fromkeys(["sdf", "sd", "mol"], read_molfile),
     **dict.fromkeys(["pdb", "ent", "proteindatabank"], read_pdb),
     **dict.fromkeys(["gjf", "com", "gaussian-in"], read_gaussian),
@@ -35,11 +36,14 @@ _ELECTRONS = re.compile(
 )
 
 
-def read_structures(path: str) -> Iterator[Atoms | UserError]:
-    """For each record of a file, its structure in Å or what is wrong with it. There is at least one item."""
+def read_structures(path: str, advance: Callable[[int], object] = int) -> Iterator[Atoms | UserError]:
+    """For each record of a file, its structure in Å or what is wrong with it. There is at least one item.
+
+    XYZ is read in blocks, whose lengths go to ``advance``.
+    """
     found = False
     try:
-        for record in _records(path):
+        for record in _records(path, advance):
             found = True
             yield record
         if not found:
@@ -48,7 +52,7 @@ def read_structures(path: str) -> Iterator[Atoms | UserError]:
         yield unreadable(error)
 
 
-def _records(path: str) -> Iterator[Atoms | UserError]:
+def _records(path: str, advance: Callable[[int], object]) -> Iterator[Atoms | UserError]:
     if (Path(path) / "type.raw").is_file():
         raise UserError(
             "it is a DeePMD system, which is not read. Convert it with the package dpdata: "
@@ -65,12 +69,16 @@ def _records(path: str) -> Iterator[Atoms | UserError]:
         return
     with open_with_compression(path, "rb") as file:
         head = file.read(4096)
-        text = decode(head + file.read()) if encoding_of(head) or suffix in _READERS else None
+        is_text = encoding_of(head) or suffix in _READERS
+        blocks = decode_blocks(head, file)
+        start = next(blocks, "") if is_text else ""
+        if suffix in ("xyz", "extxyz") or suffix in ("", "txt") and COUNT.fullmatch(start.lstrip().partition("\n")[0]):
+            yield from read_xyz(_counted(itertools.chain([start], blocks), advance))
+            return
+        text = start + "".join(blocks) if is_text else None
     if text is None:
         yield from map(_without_placeholder, _read_with_ase(Path(path)))
         return
-    if suffix in ("", "txt") and COUNT.fullmatch(text.lstrip().partition("\n")[0]):
-        suffix = "xyz"
     if suffix not in _READERS:
         with tempfile.TemporaryDirectory() as folder:
             # ASE reads UTF-8 alone. Some readers look at the name, and some at the files beside it.
@@ -93,6 +101,12 @@ def _records(path: str) -> Iterator[Atoms | UserError]:
                 return
     for record in _READERS[suffix](text):
         yield _without_placeholder(record) if isinstance(record, Atoms) and "xyz" not in suffix else record
+
+
+def _counted(blocks: Iterable[str], advance: Callable[[int], object]) -> Iterator[str]:
+    for block in blocks:
+        yield block
+        advance(len(block))
 
 
 def _vasp_runs(text: str, folder: Path) -> list[Path]:

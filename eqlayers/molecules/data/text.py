@@ -1,12 +1,16 @@
 """Text as users' programs save it, and the numbers in it."""
 
 import codecs
+import contextlib
 import re
+from collections.abc import Iterator, Sequence
+from typing import IO
 
 import numpy as np
 
 from ..errors import UserError
 
+_BLOCK = 2**20  # bytes
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.ASCII)
 
 
@@ -25,15 +29,36 @@ def encoding_of(data: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes) -> str:
+def decode(data: bytes, encoding: str | None = None) -> str:
     """The text, with plain line ends. Only a comment can hold more than ASCII, so a code page changes no result."""
-    encoding = encoding_of(data) or "utf-8"
+    encoding = encoding or encoding_of(data) or "utf-8"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
     # Joined files have marks in the middle, and DOS ends a file with Ctrl-Z.
-    return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return re.sub(r"\r(?:\r*\n)?", "\n", text) if "\r" in text else text
+
+
+def decode_blocks(head: bytes, file: IO[bytes]) -> Iterator[str]:
+    """The text that starts with ``head``, in blocks of whole lines. Only UTF-8 can be cut at a byte."""
+    if (encoding_of(head) or "utf-8") != "utf-8":
+        yield decode(head + file.read())
+        return
+    while head:
+        yield decode(head + file.readline(), "utf-8")
+        head = file.read(_BLOCK)
+
+
+def floats(words: Sequence[str]) -> np.ndarray | None:
+    """All words as numbers, or ``None`` if one is no number."""
+    joined = "".join(words)
+    if joined.isascii() and "_" not in joined:  # Python would take other scripts' digits, and 1_0
+        with contextlib.suppress(ValueError):
+            return np.fromiter(map(float, words), np.float64, len(words))
+    found = [number(word) for word in words]
+    return None if None in found else np.array(found, dtype=np.float64)
 
 
 def number(word: str) -> float | None:
@@ -53,9 +78,8 @@ def numbers(value: object, name: str) -> np.ndarray:
         except (TypeError, ValueError):
             raise UserError(f"{name} should hold numbers, but holds {str(value)[:60]!r}") from None
     text = value.removeprefix("_JSON").strip().rstrip(",;")
-    if re.search(r"\d,\d", text) and not re.search(r"[.\[]", text) and len(text.split()) > 1:
+    if "," in text and re.search(r"\d,\d", text) and not re.search(r"[.\[]", text) and len(text.split()) > 1:
         raise UserError(f"{name} seems to have decimal commas: {text[:60]!r}. Write decimal points")
-    found = [number(word) for word in re.findall(r"[^\s,\[\]{}]+", text)]
-    if None in found:
+    if (found := floats(re.findall(r"[^\s,\[\]{}]+", text))) is None:
         raise UserError(f"{name} should hold numbers, but reads {text[:60]!r}")
-    return np.array(found, dtype=np.float64)
+    return found

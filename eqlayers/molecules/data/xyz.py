@@ -1,7 +1,7 @@
 """XYZ and extended XYZ files. ASE takes only their tidy forms, and reads every comment as pairs."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ase.data import atomic_numbers, chemical_symbols
 from ..errors import UserError
 from .comment import parse_comment, quote
 from .stated import MISSING_HYDROGENS, OTHER_UNITS, length_unit
-from .text import number, numbers
+from .text import floats, number, numbers
 
 COUNT = re.compile(r"\s*([0-9]{1,12})\s*")
 _PROPERTIES = re.compile(r"[^:]+:[SRIL]:[1-9]\d{0,5}(:[^:]+:[SRIL]:[1-9]\d{0,5})*", re.IGNORECASE)
@@ -19,52 +19,73 @@ _SPECIAL = "properties", "lattice", "pbc"
 _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 
 
-def read_xyz(text: str) -> Iterator[Atoms | UserError]:
+class _Lines:
+    """A window on the lines of a text that comes in blocks."""
+
+    def __init__(self, blocks: Iterable[str]) -> None:
+        self._blocks, self._first = iter(blocks), 0
+        self._lines: list[str] = []
+
+    def take(self, start: int, count: int) -> list[str]:
+        """Fewer, at the end of the text."""
+        while self._first + len(self._lines) < start + count and (block := next(self._blocks, None)) is not None:
+            self._lines += block.removesuffix("\n").split("\n")  # str.splitlines would also cut at a form feed
+        return self._lines[start - self._first : start + count - self._first]
+
+    def find(self, start: int, is_wanted: Callable[[str], object]) -> tuple[int, str | None]:
+        """The first such line from ``start`` on, with its number."""
+        while (lines := self.take(start, 1)) and not is_wanted(lines[0]):
+            start += 1
+        return start, lines[0] if lines else None
+
+    def forget(self, end: int) -> None:
+        if 2 * (end - self._first) > len(self._lines):
+            self._lines, self._first = self._lines[end - self._first :], end
+
+
+def read_xyz(blocks: Iterable[str]) -> Iterator[Atoms | UserError]:
     """Each frame, or what is wrong with it. After an error, the next count starts the next frame."""
-    lines = text.rstrip().split("\n")  # str.splitlines would also cut a comment at a form feed
-    start = _skip_blank(lines, 0)
-    if start == len(lines):
+    lines = _Lines(blocks)
+    start, header = lines.find(0, str.strip)
+    if header is None:
         raise UserError("the file is empty")
-    while start < len(lines):
+    while header is not None:
+        lines.forget(start)
         try:
-            count = _count(lines, start)
-            atoms = _frame(lines[start + 1] if count else "", lines[start + 2 : start + 2 + count], start + 3)
-            start = _next_frame(lines, start, count)
+            rows = _rows(lines, start, header)
+            atoms = _frame(lines.take(start + 1, 1)[0] if rows else "", rows, start + 3)
+            start, header = _next_frame(lines, start, len(rows))
         except UserError as error:
-            start = next((n for n in range(start + 2, len(lines)) if COUNT.fullmatch(lines[n])), len(lines))
+            start, header = lines.find(start + 2, COUNT.fullmatch)
             yield error
         else:
             yield atoms
 
 
-def _count(lines: list[str], start: int) -> int:
-    """The number of atoms in the frame at ``start``."""
-    header = COUNT.fullmatch(lines[start])
-    if header is None:
-        raise UserError(f"line {start + 1} should hold the number of atoms, but reads {lines[start][:60]!r}")
-    count, first = int(header[1]), start + 2
-    rows = range(first, min(first + count, len(lines)))
-    found = next((n - first for n in rows if not lines[n].strip() or COUNT.fullmatch(lines[n])), len(rows))
-    if found < count:
-        raise UserError(f"wrong atom count: line {start + 1} says {count}, and {found} atom lines follow")
-    return count
+def _rows(lines: _Lines, start: int, header: str) -> list[list[str]]:
+    """The words of each atom in the frame at ``start``."""
+    if (stated := COUNT.fullmatch(header)) is None:
+        raise UserError(f"line {start + 1} should hold the number of atoms, but reads {header[:60]!r}")
+    count, rows = int(stated[1]), []
+    for line in lines.take(start + 2, count):
+        words = line.split()
+        if len(words) < 2 and (not words or COUNT.fullmatch(line)):
+            break
+        rows.append(words)
+    if len(rows) < count:
+        raise UserError(f"wrong atom count: line {start + 1} says {count}, and {len(rows)} atom lines follow")
+    return rows
 
 
-def _next_frame(lines: list[str], start: int, count: int) -> int:
+def _next_frame(lines: _Lines, start: int, count: int) -> tuple[int, str | None]:
     end = start + 2 + count
-    end = _skip_blank(lines, end + 3 if _is_qm9_trailer(lines[end : end + 3]) else end)
-    if end < len(lines) and not COUNT.fullmatch(lines[end]):
+    end, header = lines.find(end + 3 if _is_qm9_trailer(lines.take(end, 3)) else end, str.strip)
+    if header is not None and not COUNT.fullmatch(header):
         raise UserError(
             f"wrong atom count, or stray text: line {start + 1} says {count} atoms, "
-            f"but line {end + 1} goes on with {lines[end][:60]!r}"
+            f"but line {end + 1} goes on with {header[:60]!r}"
         )
-    return end
-
-
-def _skip_blank(lines: list[str], start: int) -> int:
-    while start < len(lines) and not lines[start].strip():
-        start += 1
-    return start
+    return end, header
 
 
 def _is_qm9_trailer(lines: list[str]) -> bool:
@@ -76,16 +97,16 @@ def _is_qm9_trailer(lines: list[str]) -> bool:
     )
 
 
-def _frame(comment: str, rows: list[str], first_line: int) -> Atoms:
+def _frame(comment: str, rows: list[list[str]], first_line: int) -> Atoms:
     pairs, free_text = parse_comment(comment)
     special = {key.lower(): key for key in pairs if key.lower() in _SPECIAL}
     properties, lattice, pbc = (pairs.pop(special.get(key, ""), "") for key in _SPECIAL)
-    columns = _columns(properties, [row.split() for row in rows], first_line)
+    columns = _columns(properties, rows, first_line)
     names = {name.lower(): name for name in columns}
     species, pos = (next((names[name] for name in spellings if name in names), None) for spellings in _ESSENTIAL)
     if species is None or pos is None or columns[pos].shape[1:] != (3,):
         raise UserError(f"Properties={properties} should have the columns species:S:1 and pos:R:3")
-    elements = [_element(str(symbol), line) for line, symbol in enumerate(columns.pop(species), first_line)]
+    elements = _elements(columns.pop(species).tolist(), first_line)
 
     unit = length_unit(pairs, free_text)
     cell = np.zeros(9)
@@ -99,8 +120,9 @@ def _frame(comment: str, rows: list[str], first_line: int) -> Atoms:
         raise UserError(f'pbc should be three flags such as "T T F", but reads {pbc[:60]!r}')
     if not is_stated and np.array_equal(cell, np.eye(3).ravel()):
         cell[:] = 0  # a placeholder
-    atoms = Atoms(numbers=elements, positions=unit * columns.pop(pos).astype(float), cell=unit * cell.reshape(3, 3))
-    atoms.pbc = np.resize(np.array(flags if is_stated else True), 3) & atoms.cell.array.any(axis=1)
+    vectors = unit * cell.reshape(3, 3)
+    periodic = vectors.any(axis=1) & (np.array(flags) if is_stated else True)
+    atoms = Atoms(numbers=elements, positions=unit * columns.pop(pos).astype(float), cell=vectors, pbc=periodic)
     atoms.arrays.update({name: values for name, values in columns.items() if name not in atoms.arrays})
     atoms.info.update(pairs)
     if free_text:
@@ -121,18 +143,16 @@ def _columns(properties: str, rows: list[list[str]], first_line: int) -> dict[st
     fields = (properties if is_declared else "species:S:1:pos:R:3").split(":")
     columns, first = {}, 0
     for name, kind, width in zip(fields[::3], map(str.upper, fields[1::3]), map(int, fields[2::3]), strict=True):
-        values = []
-        for line, row in enumerate(rows, first_line):
-            words = row[first : first + width]
-            parsed = words if kind == "S" else [_FLAGS.get(w.lower()) if kind == "L" else number(w) for w in words]
-            if len(words) < width or None in parsed:
-                expected = f"the columns {properties}" if is_declared else "an element and three coordinates"
-                raise UserError(
-                    f"line {line} should hold {expected}, with decimal points, but reads "
-                    f"{' '.join(row)[:60]!r}; if it is no atom, the atom count is wrong"
-                )
-            values.append(parsed)
-        array = np.array(values).reshape(len(rows), width)
+        array = _column([word for row in rows for word in row[first : first + width]], kind)
+        if array is None or array.size < len(rows) * width:
+            own = (row[first : first + width] for row in rows)
+            bad = next(n for n, words in enumerate(own) if len(words) < width or _column(words, kind) is None)
+            expected = f"the columns {properties}" if is_declared else "an element and three coordinates"
+            raise UserError(
+                f"line {first_line + bad} should hold {expected}, with decimal points, but reads "
+                f"{' '.join(rows[bad])[:60]!r}; if it is no atom, the atom count is wrong"
+            )
+        array = array.reshape(len(rows), width)
         if kind == "I" and np.all(np.abs(array) < 2**53) and np.array_equal(array, array.round()):
             array = array.astype(np.int64)
         columns[name], first = array[:, 0] if width == 1 else array, first + width
@@ -142,11 +162,21 @@ def _columns(properties: str, rows: list[list[str]], first_line: int) -> dict[st
     return columns
 
 
-def _element(symbol: str, line: int) -> int:
-    found = int(symbol) if symbol.isdecimal() and len(symbol) < 9 else atomic_numbers.get(symbol.capitalize(), 0)
-    if not 0 < found < len(chemical_symbols):
-        raise UserError(f"line {line}: {symbol[:60]!r} is not an element")
-    return found
+def _column(words: list[str], kind: str) -> np.ndarray | None:
+    if kind == "L":
+        flags = [_FLAGS.get(word.lower()) for word in words]
+        return None if None in flags else np.array(flags)
+    return np.array(words) if kind == "S" else floats(words)
+
+
+def _elements(column: list[Any], first_line: int) -> np.ndarray:
+    symbols, known = list(map(str, column)), {}
+    for symbol in dict.fromkeys(symbols):
+        found = int(symbol) if symbol.isdecimal() and len(symbol) < 9 else atomic_numbers.get(symbol.capitalize(), 0)
+        if not 0 < found < len(chemical_symbols):
+            raise UserError(f"line {first_line + symbols.index(symbol)}: {symbol[:60]!r} is not an element")
+        known[symbol] = found
+    return np.array([known[symbol] for symbol in symbols], dtype=int)
 
 
 def format_xyz(atoms: Atoms, info: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:

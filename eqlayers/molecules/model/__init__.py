@@ -1,1 +1,1 @@
-"""The networks, and what turns their features into a property."""
+"""From a graph to a property: what is fitted before a network, and what turns its features into a result."""

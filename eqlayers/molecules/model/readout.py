@@ -1,20 +1,20 @@
-"""From the atoms' features to a property of each molecule."""
+"""From the atoms' features to a target of QM9."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from eqlayers import EquivariantLinear, Space
 
-from .references import molecule_sum
+from ..data.graph import Graph
 
 # Sums over some 18 atoms start near unit size with these.
 _SHARE = 0.25
 _LENGTH = 3.0  # Å
 
 
-def gather(
-    kind: str, scalars: Tensor, vector: Tensor | None, tensor: Tensor | None, pos: Tensor, batch: Tensor
-) -> Tensor:
+def gather(kind: str, parts: Sequence[Tensor], graph: Graph, atoms: Tensor | slice = slice(None)) -> Tensor:
     """Gives ``(molecules, 1)``, a vector ``(molecules, 3)`` for "dipole", or ``(molecules, 9)`` for "polarizability".
 
     With r an atom's position from the centre, and its scalars a, b, vector v and symmetric tensor S:
@@ -25,58 +25,47 @@ def gather(
     - extent: Σ a + b r·r + v·r
     - polarizability: Σ a I + b r rᵀ + v rᵀ + r vᵀ + S
 
-    A model whose rank is too low for v or S goes without it.
+    A model whose rank is too low for v or S goes without it. ``parts`` are those of :func:`widths`, for some ``atoms``.
     """
-    a, b = scalars[:, :1], scalars[:, -1:]
+    a, b, frame = parts[0][:, :1], parts[0][:, -1:], graph.frame[atoms]
+    if kind == "sum":
+        return _SHARE * graph.total(a, atoms)
     if kind == "pool":
-        top = molecule_sum(torch.zeros_like(b), batch).scatter_reduce(
-            0, batch.unsqueeze(1), b.detach(), "amax", include_self=False
-        )
-        share = (b - top[batch]).exp()
-        return molecule_sum(share * a, batch) / molecule_sum(share, batch)
+        top = b.new_zeros(len(graph.sizes), 1).scatter_reduce(0, frame[:, None], b.detach(), "amax", include_self=False)
+        share = (b - top[frame]).exp()
+        return graph.total(share * a, atoms) / graph.total(share, atoms)
 
-    r = pos / _LENGTH
-    v = torch.zeros_like(r) if vector is None else vector
+    r = graph.centred()[atoms] / _LENGTH
+    v = parts[1] if len(parts) > 1 else torch.zeros_like(r)
     if kind == "dipole":
-        mean = molecule_sum(a, batch) / molecule_sum(torch.ones_like(a), batch)
-        a = (a - mean.index_select(0, batch)) * r + v
+        mean = graph.total(a, atoms) / graph.total(torch.ones_like(a), atoms)
+        a = (a - mean.index_select(0, frame)) * r + v
     elif kind == "extent":
         a = a + ((b * r + v) * r).sum(1, keepdim=True)
-    elif kind == "polarizability":
+    else:
         outer = (b * r / 2 + v).unsqueeze(2) * r.unsqueeze(1)
-        a = a * torch.eye(3).to(a).flatten() + (outer + outer.mT).flatten(1)
-        if tensor is not None:
-            a = a + tensor
-    return _SHARE * molecule_sum(a, batch)
+        a = a * torch.eye(3).to(a).flatten() + (outer + outer.mT).flatten(1) + sum(parts[2:])
+    return _SHARE * graph.total(a, atoms)
 
 
-def needs(kind: str, max_rank: int) -> tuple[int, int]:
-    """What :func:`gather` takes from an atom: the number of scalars, and the highest rank."""
-    rank = {"dipole": 1, "extent": 1, "polarizability": 2}.get(kind, 0)
-    return 1 if kind in ("sum", "dipole") else 2, min(rank, max_rank)
+def widths(kind: str, max_rank: int) -> list[int]:
+    """What :func:`gather` takes from an atom: scalars, then perhaps a vector, then perhaps a tensor."""
+    wanted = {"sum": [1], "pool": [2], "dipole": [1, 3], "extent": [2, 3], "polarizability": [2, 3, 9]}
+    return wanted[kind][: max_rank + 1]
 
 
 class Readout(nn.Module):
-    """Learns what :func:`gather` takes from each atom's invariants and tensor features, and gathers it."""
+    """Learns those parts from each atom's invariants and tensor features."""
 
-    def __init__(self, kind: str, space: Space, max_rank: int, invariants: int, hidden: int) -> None:
+    def __init__(self, wanted: Sequence[int], invariants: int, space: Space, hidden: int) -> None:
         super().__init__()
-        self.kind = kind
-        outputs, rank = needs(kind, max_rank)
-        self.scalars = nn.Sequential(nn.Linear(invariants, hidden), nn.SiLU(), nn.Linear(hidden, outputs))
-        self.vector = EquivariantLinear(space, "T1") if rank >= 1 else None
-        self.tensor = EquivariantLinear(space, "[ij=ji]") if rank >= 2 else None
+        self.scalars = nn.Sequential(nn.Linear(invariants, hidden), nn.SiLU(), nn.Linear(hidden, wanted[0]))
+        self.vector = EquivariantLinear(space, "T1") if len(wanted) > 1 else None
+        self.tensor = EquivariantLinear(space, "[ij=ji]") if len(wanted) > 2 else None
 
-    def forward(self, invariants: Tensor, features: Tensor, pos: Tensor, batch: Tensor) -> Tensor:
-        vector, tensor = (None if layer is None else layer(features) for layer in (self.vector, self.tensor))
-        return gather(self.kind, self.scalars(invariants), vector, tensor, pos, batch)
-
-
-def assemble(baseline: Tensor, learned: Tensor) -> Tensor:
-    """Add the isotropic baseline ``(molecules, 1)`` to a scalar, vector or tensor."""
-    if learned.shape[1] == 9:
-        return learned + baseline * torch.eye(3).to(baseline).flatten()
-    return learned + baseline if learned.shape[1] == 1 else learned
+    def forward(self, invariants: Tensor, features: Tensor) -> Tensor:
+        tensors = (layer(features) for layer in (self.vector, self.tensor) if layer is not None)
+        return torch.cat([self.scalars(invariants), *tensors], dim=1)
 
 
 def invariants(prediction: Tensor) -> Tensor:

@@ -15,19 +15,19 @@ from eqlayers.simulation.calculator import FastCalculator, Simulation
 from eqlayers.simulation.neighbours import Edges
 from eqlayers.simulation.network import Kinds, Potential
 
-from ..data.geometry import UNITS, TooClose, check_edges, check_geometry, periodic_axes
+from ..data.geometry import UNITS, Structure, TooClose, check_edges, check_geometry, periodic_axes
 from ..data.stated import MISSING_HYDROGENS, state
-from .evaluators import PotentialEvaluator
+from .evaluator import Evaluator
 
 
 class _Potential(Potential):
     """A bond's weights depend on the features at its ends, so no table can hold them."""
 
-    def __init__(self, evaluator: PotentialEvaluator) -> None:
+    def __init__(self, evaluator: Evaluator) -> None:
         model: Any = evaluator.model
         self.model = model
         self.cutoff, self.rounds = evaluator.cutoff, model.config.layers
-        self.types = {z: number for number, z in enumerate(evaluator.elements)}
+        self.types = {z: number for number, z in enumerate(evaluator.fit.elements)}
         self.limit, seen = evaluator.shortest, model.fit.shortest
         self.seen = None if seen is None else torch.tensor(seen, dtype=torch.float64)  # until it has warned
         self.dtype = next(self.model.parameters()).dtype
@@ -56,7 +56,7 @@ class _Potential(Potential):
 class PotentialCalculator(FastCalculator):
     implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]
 
-    def __init__(self, evaluator: PotentialEvaluator) -> None:
+    def __init__(self, evaluator: Evaluator) -> None:
         super().__init__()
         self._evaluator, self._simulation = evaluator, Simulation([_Potential(evaluator)])
         self._last_numbers = np.zeros(0)  # of the last structure that it could take
@@ -82,7 +82,7 @@ class PotentialCalculator(FastCalculator):
         is_finite = len(atoms) and np.isfinite(atoms.positions).all() and np.isfinite(periods).all()
         try:
             if not is_finite or not neighbours.is_valid(atoms.positions, periods):
-                check_geometry(atoms, neighbours.cutoff, self._evaluator.shortest)
+                check_geometry(Structure.of(atoms), neighbours.cutoff, self._evaluator.shortest)
             outcome = self._simulation.potentials[0].evaluate(atoms.numbers, neighbours.edges(atoms.positions, periods))
         except TooClose as error:
             if not np.array_equal(atoms.numbers, self._last_numbers):

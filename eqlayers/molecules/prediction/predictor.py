@@ -13,8 +13,9 @@ from ase.data import chemical_symbols
 from ..checkpoint import load_checkpoint
 from ..config import ModelConfig, parse, parse_target
 from ..errors import UserError
+from ..model.fit import Fit
 from .calculator import PotentialCalculator
-from .evaluators import Evaluator, PotentialEvaluator, make_evaluator
+from .evaluator import Evaluator
 
 
 class Predictor:
@@ -23,7 +24,7 @@ class Predictor:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
         self.target, self.unit = evaluator.name, evaluator.unit
-        self.elements = tuple(chemical_symbols[number] for number in evaluator.elements)
+        self.elements = tuple(chemical_symbols[number] for number in evaluator.fit.elements)
 
     def predict(self, atoms: Atoms | Iterable[Atoms]) -> Any:
         """The target in its full shape: a number, a vector ``(3,)``, a tensor ``(3, 3)`` and so on.
@@ -44,7 +45,7 @@ class Predictor:
 
     def calculator(self) -> Calculator:
         """An ASE calculator of energy, forces and stress, for a model trained with ``target=potential``."""
-        if not isinstance(self._evaluator, PotentialEvaluator):
+        if not self._evaluator.is_potential:
             raise UserError(
                 f"a calculator needs a model trained with target=potential; this one predicts {self.target}"
             )
@@ -59,7 +60,7 @@ def load_evaluator(
         config = parse(ModelConfig, contents["config"]["model"], "model.")
         # On the meta device, a config that does not match the weights allocates nothing.
         with torch.device("meta"):
-            evaluator = make_evaluator(config, parse_target(contents["config"]["target"]), contents["references"])
+            evaluator = Evaluator(config, parse_target(contents["config"]["target"]), Fit(**contents["references"]))
         evaluator.model.load_state_dict(contents["state_dict"], assign=True)
     except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
         raise UserError(f"{checkpoint} is not a valid checkpoint: {error}") from error

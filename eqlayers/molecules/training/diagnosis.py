@@ -56,7 +56,9 @@ def _disagreement(what: str, slope: float, cures: list[str]) -> str:
 
 def judge_forces(forces: Sequence[np.ndarray]) -> list[str]:
     """Labels that all share a wrong unit agree with each other, and only their size tells."""
-    sizes = [np.sqrt(np.nanmean(np.square(rows))) for rows in forces if np.isfinite(rows).any()]
+    sizes = [
+        np.sqrt(np.nanmean(np.square(rows))) for rows in forces[:: 1 + len(forces) // 2000] if np.isfinite(rows).any()
+    ]
     if not sizes or (size := np.median(sizes)) < _LARGE_FORCE:
         return []
     return [

@@ -2,7 +2,6 @@
 
 import itertools
 import shlex
-from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
 
@@ -26,7 +25,7 @@ def claim(run_dir: Path | None, config: Config) -> Path:
             f"{run_dir} is not empty, and a new run never overwrites an old one. "
             f"Choose another run_dir, or continue that run with {resume_argument(run_dir)}"
         )
-    write_text(run_dir / CONFIG, yaml.safe_dump(asdict(config), sort_keys=False))
+    write_text(run_dir / CONFIG, yaml.safe_dump(config.settings(), sort_keys=False))
     return run_dir
 
 

@@ -1,28 +1,39 @@
 """What the problems on users' files share: the splits, the loss over quantities, and the metrics."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Sequence
-from dataclasses import asdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from ase import Atoms
 from ase.data import chemical_symbols
+from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
 from ..config import Config, FilesConfig
-from ..data.frames import Frame, count_among, fingerprints, hold_out, name_of, naming, read_frames
+from ..data.frames import (
+    Frame,
+    Labels,
+    fingerprints,
+    hold_out,
+    identities,
+    name_of,
+    naming,
+    read_frames,
+    shortest_distances,
+)
+from ..data.graph import Graph, find_edges
 from ..data.labels import read_weight
 from ..data.stated import require_hydrogens, state
 from ..data.xyz import format_xyz
 from ..errors import UserError
 from ..files import write_text
-from ..model.properties import Fit, Graph
+from ..model.fit import Fit
 from . import reports
-from .problem import Problem, Split
-
-Labels = dict[str, np.ndarray]  # by quantity: a row for the structure, or one for each atom
+from .defaults import choose_settings
+from .problem import Batch, Problem, Split
 
 
 class Quantity(NamedTuple):
@@ -38,76 +49,51 @@ class FramesProblem(Problem):
     """The loss is a weighted sum of each quantity's error length in a frame, or its square. The first is logged."""
 
     quantities: dict[str, Quantity]
-    fit: Fit
     weight_keys: dict[str, tuple[str, ...]] = {"frame": ("config_weight",)}  # and of any quantity
+    label_keys: Collection[str] = ()  # which state no charge or spin, whatever their names
 
     def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
         assert isinstance(config.data, FilesConfig)
-        self.config, data = config, config.data
+        self.config, self.data, self.is_new = config, config.data, not saved
         self.lines: list[str] = []
-        paths, self.is_new, self.is_weighted = data.paths, not saved, data.weights
-        files = {
-            name: [f for path in names for f in read_frames(path, config.model.cutoff)] for name, names in paths.items()
-        }
-        prints = fingerprints(paths)
-        for name, frames in files.items():
-            if saved and saved["data"][name] != prints[name]:
+        paths = self.data.paths
+        files = {split: self._read(names, split == "train") for split, names in paths.items()}
+        self.fingerprints = fingerprints(paths)
+        for split, frames in files.items():
+            if saved and saved["data"][split] != self.fingerprints[split]:
                 raise UserError(
                     f"{name_of(frames)} has changed since this run started, so it cannot resume. Start a new run"
                 )
-        self.labels: dict[tuple[str, int], Labels] = {}
-        self.weights: dict[tuple[str, int], dict[str, float]] = {}  # of the frames that state any but one
-        self.prepare(files["train"])
-        usable = {name: self._labelled(frames) for name, frames in files.items()}
-
-        val_size = 0 if data.val else data.val_size or min(max(1, round(len(usable["train"]) / 20)), 1000)
-        train, val, test = hold_out(usable["train"], [val_size, data.test_size], data)
-        self.frames: dict[Split, list[Frame]] = {"train": train, "val": usable.get("val", val)}
-        if test := usable.get("test", test):
-            self.frames["test"] = test
-        self.sizes = {split: len(frames) for split, frames in self.frames.items()}
-        self.reported = list(self.frames)[1:]
-        self.lines.append("Frames: " + ", ".join(f"{size} {split}" for split, size in self.sizes.items()))
-        for split in self.reported:
-            if repeated := count_among(self.frames[split], train):
-                self.lines.append(
-                    f"Warning: {repeated} of the {self.sizes[split]} {split} frames are among the training frames, "
-                    "so that error will look too small"
-                )
-        self.batch_size = min(data.batch_size, len(train) - len(train) % config.processes)
+        self._split(files)
+        self._find_elements()
+        train = self.frames["train"]
+        self.config, chosen = choose_settings(config, train)
+        self.lines += chosen
+        self.batch_size = min(self.config.data.batch_size, len(train) - len(train) % config.processes)
         if not self.batch_size:
             raise UserError(f"{len(train)} training frames are too few for {config.processes} processes")
         self.evaluation_batch_size = self.batch_size
 
-        self.elements = sorted({int(z) for frame in train for z in frame.atoms.numbers})
-        for frame in (frame for frames in self.frames.values() for frame in frames):
-            with naming(frame.path, frame.number):
-                if unseen := sorted(set(frame.atoms.numbers) - set(self.elements)):
-                    raise UserError(
-                        f"no training frame has the element {', '.join(chemical_symbols[z] for z in unseen)}"
-                    )
-        self.fit = self.make_fit()
-        if saved:
-            self.fit = Fit(**saved["references"])
-        self.description = {"references": asdict(self.fit), "data": prints}
+        self.fit = Fit(**saved["references"]) if saved else self.make_fit()
         # The labelled rows in a mean frame. A batch's own count would differ between the processes.
         self.rows = {
-            key: np.isfinite(self.stacked("train", key)).any(1).sum() / len(train) for key in self.labels_of(train[0])
+            key: sum(np.isfinite(values).any(1).sum() for values in self.in_blocks(key)) / len(train)
+            for key in train[0].labels
         }
         self.quantities = {key: quantity for key, quantity in self.make_quantities().items() if self.rows[key]}
         first = next(iter(self.quantities.values()))
         self.error_name = f"{first.name} MAE" + f" ({first.unit})" * bool(first.unit)
 
-    @abstractmethod
-    def prepare(self, frames: list[Frame]) -> None:
-        """Find the keys, and what else reading the labels needs, in the training file."""
+    def survey(self, frames: Iterator[tuple[Frame, Atoms]]) -> Iterable[tuple[Frame, Atoms]]:
+        """The training frames again, after finding in them what reading their labels needs."""
+        return frames
 
     @abstractmethod
-    def read_labels(self, frame: Frame) -> Labels: ...
+    def read_labels(self, atoms: Atoms) -> Labels: ...
 
     @abstractmethod
-    def check_file(self, frames: list[Frame]) -> list[Frame]:
-        """Raise if a file lacks a label altogether. Returns the frames that are samples."""
+    def check_file(self, frames: list[Frame], is_training: bool) -> list[Frame]:
+        """Raise if the frames just read lack a label altogether. Returns those that are samples."""
 
     @abstractmethod
     def make_fit(self) -> Fit: ...
@@ -119,79 +105,101 @@ class FramesProblem(Problem):
     def baseline(self, split: Split, key: str) -> np.ndarray:
         """The trivial prediction of a quantity, as :meth:`stacked`."""
 
-    def labels_of(self, frame: Frame) -> Labels:
-        return self.labels[frame.path, frame.number]
-
-    def stacked(self, split: Split, key: str) -> np.ndarray:
-        return np.concatenate([self.labels_of(frame)[key] for frame in self.frames[split]])
-
-    def counts(self, split: Split) -> np.ndarray:
-        """``(frames, elements)``"""
-        return np.stack([(frame.atoms.numbers[:, None] == self.elements).sum(0) for frame in self.frames[split]])
-
-    def shortest(self) -> np.ndarray:
-        """``(elements, elements)``: each pair's least distance in training, or the cutoff."""
-        found = np.full((len(self.elements),) * 2, self.config.model.cutoff)
-        for frame in self.frames["train"]:
-            source, target = np.searchsorted(self.elements, frame.atoms.numbers)[frame.edges.ends]
-            np.minimum.at(found, (source, target), np.linalg.norm(frame.edges.vectors, axis=1))
-        return found
-
-    def common_fit(self, label_keys: Collection[str] = ()) -> dict[str, Any]:
-        train = self.frames["train"]
-        states = [state(frame.atoms, label_keys) for frame in train]
-        charges, spins = sorted({charge or 0.0 for charge, _ in states}), sorted({spin or 1.0 for _, spin in states})
-        if len(charges) > 1 or len(spins) > 1:
-            self.lines.append("Warning: the frames differ in charge or spin, and the model sees only their atoms")
-        neighbours = sum(len(frame.edges.vectors) for frame in train) / sum(len(frame.atoms) for frame in train)
-        return {
-            "shortest": self.shortest().tolist(),
-            "elements": self.elements,
-            "charges": charges,
-            "multiplicities": spins,
-            "neighbours": max(neighbours, 1.0),
-        }
-
-    def _labelled(self, frames: list[Frame]) -> list[Frame]:
-        for frame in frames:
+    def _read(self, paths: list[str], is_training: bool) -> list[Frame]:
+        shows_progress = self.config.trainer.progress_bar and rank_zero_only.rank == 0  # type: ignore[attr-defined]
+        found = (pair for path in paths for pair in read_frames(path, self.config.model.cutoff, shows_progress))
+        frames = []
+        for frame, atoms in self.survey(found) if is_training else found:
             with naming(frame.path, frame.number):
-                require_hydrogens(frame.atoms)
-                self.labels[frame.path, frame.number] = self._weighed(frame, self.read_labels(frame))
-        if weighted := sum((frame.path, frame.number) in self.weights for frame in frames):
-            self.lines.append(
-                f"{name_of(frames)}: {weighted} frames state weights, which data.weights=false would ignore"
-            )
-        samples = self.check_file(frames)
-        kept = [frame for frame in samples if any(np.isfinite(v).any() for v in self.labels_of(frame).values())]
+                require_hydrogens(atoms)
+                frame.labels, frame.state = self.read_labels(atoms), state(atoms, self.label_keys)
+                if self.data.weights:
+                    self._weigh(frame, atoms)
+            frames.append(frame)
+        samples, name = self.check_file(frames, is_training), name_of(frames)
+        if weighted := sum(frame.weights is not None for frame in frames):
+            self.lines.append(f"{name}: {weighted} frames state weights, which data.weights=false would ignore")
+        kept = [frame for frame in samples if any(np.isfinite(values).any() for values in frame.labels.values())]
         if not kept:
-            raise UserError(f"{name_of(frames)} has no frame to learn from: its labels are all NaN, or of single atoms")
+            raise UserError(f"{name} has no frame to learn from: its labels are all NaN, or of single atoms")
         if len(kept) < len(samples):
             self.lines.append(
-                f"{name_of(frames)}: {len(samples) - len(kept)} frames have no label, or no weight, and are left out"
+                f"{name}: {len(samples) - len(kept)} frames have no label, or no weight, and are left out"
             )
         return kept
 
-    def _weighed(self, frame: Frame, labels: Labels) -> Labels:
-        """Note the frame's weights. A label whose weight is zero is missing."""
-        if not self.is_weighted:
-            return labels
-        whole = read_weight(frame.atoms, self.weight_keys["frame"])
-        weights = {key: whole * read_weight(frame.atoms, self.weight_keys.get(key, ())) for key in labels}
+    def _weigh(self, frame: Frame, atoms: Atoms) -> None:
+        """A label whose weight is zero is missing."""
+        whole = read_weight(atoms, self.weight_keys["frame"])
+        weights = {key: whole * read_weight(atoms, self.weight_keys.get(key, ())) for key in frame.labels}
         if set(weights.values()) != {1}:
-            self.weights[frame.path, frame.number] = weights
-        return {key: values if weights[key] else np.full_like(values, np.nan) for key, values in labels.items()}
+            frame.weights = weights
+            frame.labels |= {key: np.full_like(frame.labels[key], np.nan) for key in weights if not weights[key]}
+
+    def _split(self, files: dict[str, list[Frame]]) -> None:
+        data = self.data
+        val_size = 0 if data.val else data.val_size or min(max(1, round(len(files["train"]) / 20)), 1000)
+        train, val, test = hold_out(files["train"], [val_size, data.test_size], data)
+        self.frames: dict[Split, list[Frame]] = {"train": train, "val": files.get("val", val)}
+        if test := files.get("test", test):
+            self.frames["test"] = test
+        self.sizes = {split: len(frames) for split, frames in self.frames.items()}
+        self.reported = list(self.frames)[1:]
+        self.lines.append("Frames: " + ", ".join(f"{size} {split}" for split, size in self.sizes.items()))
+        trained_on = identities(train)
+        for split in self.reported:
+            if repeated := np.isin(identities(self.frames[split]), trained_on).sum():
+                self.lines.append(
+                    f"Warning: {repeated} of the {self.sizes[split]} {split} frames are among the training frames, "
+                    "so that error will look too small"
+                )
+
+    def _find_elements(self) -> None:
+        self.elements = sorted({z for frame in self.frames["train"] for z in frame.elements})
+        for frame in (frame for split in self.reported for frame in self.frames[split]):
+            if unseen := ", ".join(chemical_symbols[z] for z in sorted(frame.elements.difference(self.elements))):
+                with naming(frame.path, frame.number):
+                    raise UserError(f"no training frame has the element {unseen}")
+
+    def stacked(self, split: Split, key: str) -> np.ndarray:
+        return np.concatenate([frame.labels[key] for frame in self.frames[split]])
+
+    def in_blocks(self, key: str) -> Iterator[np.ndarray]:
+        """The training labels as :meth:`stacked`, without a copy of them all."""
+        train = self.frames["train"]
+        for start in range(0, len(train), 1000):
+            yield np.concatenate([frame.labels[key] for frame in train[start : start + 1000]])
+
+    def counts(self, split: Split) -> np.ndarray:
+        """``(frames, elements)``"""
+        present = (frame.structure.numbers.tobytes() for frame in self.frames[split])
+        return np.array([[numbers.count(z) for z in self.elements] for numbers in present])
+
+    def common_fit(self) -> dict[str, Any]:
+        train = self.frames["train"]
+        states = {frame.state for frame in train}
+        charges, spins = sorted({charge or 0.0 for charge, _ in states}), sorted({spin or 1.0 for _, spin in states})
+        if len(charges) > 1 or len(spins) > 1:
+            self.lines.append("Warning: the frames differ in charge or spin, and the model sees only their atoms")
+        return {
+            "shortest": shortest_distances(train, self.elements, self.config.model.cutoff).tolist(),
+            "elements": self.elements,
+            "charges": charges,
+            "multiplicities": spins,
+            "neighbours": max(sum(frame.edges for frame in train) / sum(frame.size for frame in train), 1.0),
+        }
 
     def _targets(self, frames: Sequence[Frame]) -> dict[str, Tensor]:
         """Each quantity's labels; and under "weights", a row for each with the frames' weights."""
-        targets = {key: np.concatenate([self.labels_of(frame)[key] for frame in frames]) for key in self.quantities}
-        stated = [self.weights.get((frame.path, frame.number), {}) for frame in frames]
+        targets = {key: np.concatenate([frame.labels[key] for frame in frames]) for key in self.quantities}
+        stated = [frame.weights or {} for frame in frames]
         targets["weights"] = np.array([[weights.get(key, 1.0) for weights in stated] for key in self.quantities])
         return {key: torch.from_numpy(values) for key, values in targets.items()}
 
-    def batch(self, split: Split, items: Sequence[int]) -> tuple[Graph, dict[str, Tensor]]:
+    def batch(self, split: Split, items: Sequence[int]) -> Batch:
         frames = [self.frames[split][item] for item in items]
-        graph = Graph.of([frame.atoms for frame in frames], [frame.edges for frame in frames], self.elements)
-        return graph, self._targets(frames)
+        structures = [frame.structure for frame in frames]
+        return Graph.of(structures, find_edges(structures, self.config.model.cutoff)), self._targets(frames)
 
     def _errors(self, predicted: dict[str, Tensor], labels: dict[str, Tensor], sizes: Tensor) -> tuple[Tensor, Tensor]:
         losses, errors = [], []
@@ -211,11 +219,11 @@ class FramesProblem(Problem):
             errors.append(difference.detach().abs().mean(1).sum() / rows)
         return torch.stack(losses).sum(), errors[0]
 
-    def loss(self, model: nn.Module, batch: tuple[Graph, dict[str, Tensor]]) -> tuple[Tensor, Tensor]:
+    def loss(self, model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
         graph, labels = batch
         return self._errors(model(graph), labels, graph.sizes)
 
-    def predict(self, model: nn.Module, batch: tuple[Graph, dict[str, Tensor]]) -> list[Any]:
+    def predict(self, model: nn.Module, batch: Batch) -> list[Any]:
         graph, results = batch[0], model(batch[0])
         parts = {
             key: results[key].split(graph.sizes.tolist() if q.per_atom else 1) for key, q in self.quantities.items()
@@ -226,9 +234,8 @@ class FramesProblem(Problem):
         predicted = {key: np.concatenate([item[key] for item in predictions]) for key in self.quantities}
         labels = {key: self.stacked(split, key) for key in self.quantities}
         as_tensors = {key: torch.from_numpy(values) for key, values in predicted.items()}
-        loss = self._errors(as_tensors, self._targets(self.frames[split]), torch.from_numpy(self.counts(split).sum(1)))[
-            0
-        ]
+        sizes = torch.tensor([frame.size for frame in self.frames[split]])
+        loss, _ = self._errors(as_tensors, self._targets(self.frames[split]), sizes)
         first = next(key for key in self.quantities if np.isfinite(labels[key]).any())
         return float(loss), _sizes_of(predicted[first] - labels[first], np.isfinite(labels[first]))["mae"]
 
@@ -273,14 +280,14 @@ class FramesProblem(Problem):
         info = {
             name: values.squeeze() for name, per_atom, values in found if not per_atom and np.isfinite(values).all()
         }
-        return format_xyz(frame.atoms, info, {name: values for name, per_atom, values in found if per_atom})
+        return format_xyz(frame.to_atoms(), info, {name: values for name, per_atom, values in found if per_atom})
 
 
 def _sizes_of(errors: np.ndarray, known: np.ndarray) -> dict[str, Any]:
     return {"mae": float(np.abs(errors[known]).mean()), "rmse": float(np.sqrt(np.square(errors[known]).mean()))}
 
 
-def root_mean_square(values: np.ndarray) -> float:
+def root_mean_square(blocks: Iterable[np.ndarray]) -> float:
     """Of the values that are known; zero if there is none."""
-    known = values[np.isfinite(values)]
-    return float(np.sqrt(np.square(known).mean())) if known.size else 0.0
+    total, count = np.sum([(np.nansum(np.square(values)), np.isfinite(values).sum()) for values in blocks], axis=0)
+    return float(np.sqrt(total / max(count, 1)))

@@ -1,21 +1,24 @@
 """Energies, forces and stresses from users' files."""
 
 from collections import Counter, defaultdict
+from typing import Any
 
 import numpy as np
+from ase import Atoms
 from ase.data import chemical_symbols
 from torch import nn
 
-from ..config import PotentialConfig
+from ..config import Config, PotentialConfig
 from ..data import consistency, units
-from ..data.frames import Frame, name_of, naming
+from ..data.frames import Frame, Labels, name_of, naming
 from ..data.labels import USUAL_KEYS, find_key, is_virial, keys_present, read_stress, read_tensor
 from ..data.stated import other_label_units
 from ..errors import UserError
 from ..model.core import core_radii
-from ..model.properties import Fit, Potential
+from ..model.fit import Fit
+from ..model.potential import Potential
 from . import diagnosis
-from .frames import FramesProblem, Labels, Quantity, root_mean_square
+from .frames import FramesProblem, Quantity, root_mean_square
 from .problem import Split
 
 _UNITS = {"energy": "eV", "forces": "eV/Å", "stress": "eV/Å³"}
@@ -32,9 +35,9 @@ class PotentialProblem(FramesProblem):
         "stress": ("config_stress_weight", "config_virials_weight"),
     }
 
-    def prepare(self, frames: list[Frame]) -> None:
-        assert isinstance(self.config.target, PotentialConfig)
-        self.target = self.config.target
+    def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
+        assert isinstance(config.target, PotentialConfig)
+        self.target = config.target
         self.given = {
             "energy": self.target.energy_key,
             "forces": self.target.forces_key,
@@ -44,28 +47,25 @@ class PotentialProblem(FramesProblem):
             name: USUAL_KEYS[name] if key is None else () if key == "none" else (key,)
             for name, key in self.given.items()
         }
-        self.training_file = frames
         self.alone: dict[int, list[float]] = defaultdict(list)
-        for name in self.spellings:
-            used = Counter(filter(None, (self._key(frame, name) for frame in frames)))
-            found = ", ".join(f"{key} in {count} of {len(frames)} frames" for key, count in used.items())
-            self.lines.append(f"{name.capitalize()}: {found or 'none'}")
-            self._compare_rivals(frames, name)
+        self.used: dict[str, Counter[str]] = defaultdict(Counter)  # each quantity's keys, in the files being read
+        super().__init__(config, saved)
 
-    def _key(self, frame: Frame, name: str) -> str | None:
-        return find_key(frame.atoms, self.spellings[name], name == "forces")
+    def _key(self, atoms: Atoms, name: str) -> str | None:
+        return find_key(atoms, self.spellings[name], name == "forces")
 
     def _compare_rivals(self, frames: list[Frame], name: str) -> None:
         """Say which other usual keys the frames have for a quantity, and whether those differ."""
         differences: dict[tuple[str, str], list[tuple[float, float]]] = defaultdict(list)
         for frame in frames[:: max(1, len(frames) // _COMPARED)]:
-            chosen = self._key(frame, name)
-            rivals = {find_key(frame.atoms, [key], name == "forces") for key in USUAL_KEYS[name]} - {chosen, None}
+            atoms = frame.to_atoms()
+            chosen = self._key(atoms, name)
+            rivals = {find_key(atoms, [key], name == "forces") for key in USUAL_KEYS[name]} - {chosen, None}
             for rival in sorted(map(str, rivals)) if chosen else []:
                 with naming(frame.path, frame.number):
-                    own = self._read(frame, name, chosen)
+                    own = self._label(atoms, name, chosen)
                 try:
-                    difference = np.abs(self._read(frame, name, rival) - own)
+                    difference = np.abs(self._label(atoms, name, rival) - own)
                 except UserError:  # an unused key may hold anything
                     continue
                 if np.isfinite(difference).any():
@@ -85,59 +85,67 @@ class PotentialProblem(FramesProblem):
                 remark += ". With smearing, the forces belong to free_energy"
             self.lines.append(f"  Warning: {remark}. To use it, set target.{name}_key={rival}")
 
-    def _read(self, frame: Frame, name: str, key: str | None) -> np.ndarray:
+    def _label(self, atoms: Atoms, name: str, key: str | None) -> np.ndarray:
         target = self.target
         if name == "forces":
-            return read_tensor(frame.atoms, key, True, 1) * target.forces_factor
+            return read_tensor(atoms, key, True, 1) * target.forces_factor
         if name == "energy":
-            return read_tensor(frame.atoms, key, False, 0) * target.energy_factor
+            return read_tensor(atoms, key, False, 0) * target.energy_factor
         unit = target.energy_factor if is_virial(key) else units.STRESS[target.stress_unit]
-        has_both = is_virial(key) and find_key(frame.atoms, _STRESSES, False) and not self.given["stress"]
-        return read_stress(frame.atoms, key) * unit * (1 if has_both else target.stress_sign)
+        has_both = is_virial(key) and find_key(atoms, _STRESSES, False) and not self.given["stress"]
+        return read_stress(atoms, key) * unit * (1 if has_both else target.stress_sign)
 
-    def read_labels(self, frame: Frame) -> Labels:
+    def read_labels(self, atoms: Atoms) -> Labels:
         target = self.target
         is_named = {
             "energy": target.energy_unit != "eV",
             "forces": target.forces_unit,
             "stress": target.stress_unit != "eV/A3",
         }
-        if stated := other_label_units(frame.atoms, [name for name in is_named if is_named[name]]):
+        if stated := other_label_units(atoms, [name for name in is_named if is_named[name]]):
             raise UserError(
                 f"it states {stated}, and a potential's labels count as eV and Å. "
                 "Name their units with target.energy_unit, forces_unit and stress_unit"
             )
-        return {name: self._read(frame, name, self._key(frame, name)) for name in ("forces", "energy", "stress")}
+        keys = {name: self._key(atoms, name) for name in ("forces", "energy", "stress")}
+        for name, key in keys.items():
+            if key is not None:
+                self.used[name][key] += 1
+        return {name: self._label(atoms, name, key) for name, key in keys.items()}
 
-    def check_file(self, frames: list[Frame]) -> list[Frame]:
-        is_training = frames is self.training_file
-        found = {name for name in self.spellings if any(self._key(frame, name) for frame in frames)}
+    def check_file(self, frames: list[Frame], is_training: bool) -> list[Frame]:
+        found, self.used = self.used, defaultdict(Counter)
+        for name in self.spellings if is_training else []:
+            counts = ", ".join(
+                f"{key} in {count} of {len(frames)} frames" for key, count in found.get(name, {}).items()
+            )
+            self.lines.append(f"{name.capitalize()}: {counts or 'none'}")
+            self._compare_rivals(frames, name)
         for name, spellings in self.spellings.items():
             is_needed = spellings and (name != "stress" or self.given[name]) and (is_training or not found)
             if is_needed and name not in found:
                 raise UserError(
                     f"{name_of(frames)} has no {name} under {', '.join(spellings)}. "
-                    f"{keys_present(f.atoms for f in frames)}. "
+                    f"{keys_present(frame.to_atoms() for frame in frames)}. "
                     f"Set target.{name}_key to one of them, or to none"
                 )
         for frame in frames if is_training else []:
-            if frame.is_isolated_atom and np.isfinite(energy := self.labels_of(frame)["energy"].item()):
-                self.alone[int(frame.atoms.numbers[0])].append(energy)
+            if frame.is_isolated_atom and np.isfinite(energy := frame.labels["energy"].item()):
+                self.alone[int(frame.structure.numbers[0])].append(energy)
         return [frame for frame in frames if not frame.is_isolated_atom]
 
     def _check_labels(self) -> None:
         frames = self.frames["train"]
-        labels = [self.labels_of(frame) for frame in frames]
-        slopes = consistency.slopes(frames, labels, self.config.model.cutoff)
+        slopes = consistency.slopes(frames, self.config.model.cutoff)
         try:
             self.lines.append(diagnosis.judge_slopes(slopes, self.target))
         except UserError as error:
             rivals = [line.strip() for line in self.lines if line.startswith("  Warning")]
             raise UserError("\n".join([f"{name_of(frames)}: {error}", *rivals])) from None
-        self.lines += diagnosis.judge_forces([known["forces"] for known in labels])
+        self.lines += diagnosis.judge_forces([frame.labels["forces"] for frame in frames])
 
     def make_fit(self) -> Fit:
-        if self.target.check and self.is_new:
+        if self.target.check:
             self._check_labels()
         isolated = [min(self.alone[z]) if z in self.alone else None for z in self.elements]
         if self.alone:
@@ -151,16 +159,16 @@ class PotentialProblem(FramesProblem):
         start = np.array([energy or 0.0 for energy in isolated])
         fractions, rest = (counts / sizes[:, None])[known], ((energies - counts @ start) / sizes)[known]
         references = start + np.linalg.lstsq(fractions, rest, rcond=1e-10)[0] if known.any() else start
-        scale = root_mean_square(self.stacked("train", "forces")) or 3 * root_mean_square(
-            (energies - counts @ references) / sizes
-        )
+        left = (energies - counts @ references) / sizes
+        scale = root_mean_square(self.in_blocks("forces")) or 3 * root_mean_square([left])
         common = self.common_fit()
         if self.target.core:
             common["core"] = core_radii(self.elements, np.array(common["shortest"]), self.config.model.cutoff).tolist()
         return Fit(**common, references=references[:, None].tolist(), scale=max(scale, 1e-3), isolated=isolated)
 
     def make_quantities(self) -> dict[str, Quantity]:
-        target, scale = self.target, self.fit.scale
+        target, scale = self.config.target, self.fit.scale
+        assert isinstance(target, PotentialConfig)
         return {
             "forces": Quantity("forces", "eV/Å", True, target.forces_weight / scale),
             "energy": Quantity("energy", "eV", False, target.energy_weight / scale, grows=True),

@@ -7,32 +7,40 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
+from ..config import Config
+from ..data.graph import Graph
+from ..model.fit import Fit
+from ..model.properties import Model
+
 Split = Literal["train", "val", "test"]
+Batch = tuple[Graph, dict[str, Tensor]]  # with its labels, by quantity
 
 
 class Problem(ABC):
     """Building one reads and checks all its data."""
 
+    config: Config  # with all that was left to the data chosen
+    fit: Fit
     sizes: dict[Split, int]  # a problem may have no test split
     reported: Sequence[Split] = ("test",)
     lines: Sequence[str] = ()  # what was found in the data, to print
     batch_size: int
     evaluation_batch_size: int
     error_name: str  # of the error in the log, with its unit
-    description: dict[str, Any]  # what a checkpoint holds besides the config and the weights
+    fingerprints: dict[str, str] | None = None  # of users' files
+
+    def make_model(self) -> nn.Module:
+        return Model(self.config.model, self.fit)
 
     @abstractmethod
-    def make_model(self) -> nn.Module: ...
+    def batch(self, split: Split, items: Sequence[int]) -> Batch: ...
 
     @abstractmethod
-    def batch(self, split: Split, items: Sequence[int]) -> Any: ...
-
-    @abstractmethod
-    def loss(self, model: nn.Module, batch: Any) -> tuple[Tensor, Tensor]:
+    def loss(self, model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
         """The loss, and the error to log. Both are means over the items, so that processes can average them."""
 
     @abstractmethod
-    def predict(self, model: nn.Module, batch: Any) -> list[Any]:
+    def predict(self, model: nn.Module, batch: Batch) -> list[Any]:
         """A prediction for each item, in NumPy."""
 
     @abstractmethod

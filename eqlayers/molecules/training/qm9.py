@@ -1,7 +1,7 @@
 """A target of QM9, scored by the mean absolute error."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..config import Config, DataConfig, ModelConfig, TargetConfig
-from ..data.splits import Batch, load_splits
-from ..model.molecular import molecular_model
+from ..config import Config, DataConfig, TargetConfig
+from ..data.graph import NO_EDGES, Graph, find_edges
+from ..data.splits import load_splits
+from ..model.fit import Fit
 from ..model.readout import invariants
-from ..model.references import References
 from . import reports
-from .problem import Problem, Split
+from .problem import Batch, Problem, Split
+
+
+def fit_molecules(readout: str, graph: Graph, labels: Tensor) -> Fit:
+    """A linear fit to the composition, of the mean of each molecule's labels. A pooled target gets a constant."""
+    fit = Fit(graph.numbers.unique().tolist(), [], 1.0, readout, extensive=readout != "pool")
+    shares = fit.shares(graph)
+    if readout in ("pool", "dipole"):  # no vector follows from composition
+        amounts = torch.full_like(shares[:1].T, float(labels.mean()) if readout == "pool" else 0.0)
+    else:
+        amounts = torch.linalg.lstsq(shares, labels.mean(1, keepdim=True), driver="gelsd").solution
+    scale = (labels - shares @ amounts).square().mean().sqrt().item()
+    unit = {"dipole": torch.zeros(3), "polarizability": torch.eye(3).flatten()}.get(readout, torch.ones(1))
+    # A handful of molecules can be fitted exactly.
+    return replace(fit, references=(amounts * unit).tolist(), scale=scale if scale > 1e-6 else 1.0)
 
 
 def _mean_over_processes(value: Tensor, device: torch.device) -> float:
@@ -28,61 +42,57 @@ def _mean_over_processes(value: Tensor, device: torch.device) -> float:
 
 class QM9Problem(Problem):
     evaluation_batch_size = 64
-    # A model takes z, pos and batch, and gives float64 predictions on the CPU.
-    model_class: Callable[[ModelConfig, References], nn.Module] = staticmethod(molecular_model)
 
     def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
         assert isinstance(config.data, DataConfig) and isinstance(config.target, TargetConfig)
-        self.model_config, self.target, self.batch_size = config.model, config.target, config.data.batch_size
-        self.huber = config.trainer.huber
-        self.splits = load_splits(config.data, config.target)
-        self.sizes = {"train": len(self.splits.train), "val": len(self.splits.val), "test": len(self.splits.test)}
-        known = self.splits.train
-        if saved:
-            self.references = References.from_dict(saved["references"])
-        else:
-            self.references = References.fit(self.target.readout, known.z, known.pos, known.batch, known.y)
-        self.description = {"references": asdict(self.references)}
+        self.config, self.target, self.batch_size = config, config.target, config.data.batch_size
+        names: list[Split] = ["train", "val", "test"]
+        self.splits = dict(zip(names, load_splits(config.data, config.target), strict=True))
+        self.sizes = {split: len(molecules) for split, molecules in self.splits.items()}
+        self.fit = Fit(**saved["references"]) if saved else fit_molecules(self.target.readout, *self._whole("train"))
         self.error_name = f"{self.target.name} MAE ({self.target.unit})"
 
-    def make_model(self) -> nn.Module:
-        return self.model_class(self.model_config, self.references)
+    def _whole(self, split: Split) -> tuple[Graph, Tensor]:
+        return Graph.of(self.splits[split].structures(), NO_EDGES), self.splits[split].labels
 
     def batch(self, split: Split, items: Sequence[int]) -> Batch:
-        return getattr(self.splits, split).take(items)
+        structures = self.splits[split].structures(items)
+        graph = Graph.of(structures, find_edges(structures, self.config.model.cutoff))
+        return graph, {"tensor": self.splits[split].labels[list(items)]}
 
     def loss(self, model: nn.Module, batch: Batch) -> tuple[Tensor, Tensor]:
-        errors = (invariants(model(batch.z, batch.pos, batch.batch)) - batch.y).abs()
+        errors = (invariants(model(batch[0])["tensor"]) - batch[1]["tensor"]).abs()
         error = loss = errors.mean()
-        if self.huber:
+        if huber := self.config.trainer.huber:
             # Squares for ordinary errors teach more than signs do, and outliers still count only by their size.
-            width = self.huber * _mean_over_processes(error.detach(), next(model.parameters()).device)
+            width = huber * _mean_over_processes(error.detach(), next(model.parameters()).device)
             loss = errors.hypot(errors.new_tensor(max(width, 1e-30))).mean()
-        return loss / self.references.scale, error
+        return loss / self.fit.scale, error
 
     def predict(self, model: nn.Module, batch: Batch) -> list[Any]:
-        return list(invariants(model(batch.z, batch.pos, batch.batch)).numpy())
+        return list(invariants(model(batch[0])["tensor"]).numpy())
 
     def score(self, split: Split, predictions: list[Any]) -> tuple[float, float]:
-        error = float(np.abs(np.stack(predictions) - getattr(self.splits, split).y.numpy()).mean())
+        error = float(np.abs(np.stack(predictions) - self.splits[split].labels.numpy()).mean())
         return error, error
 
     def report(self, run_dir: Path | None, predictions: dict[Split, list[Any]]) -> dict[str, Any]:
-        target, test, error = self.target, self.splits.test, self.score("test", predictions["test"])[1]
+        target, error = self.target, self.score("test", predictions["test"])[1]
+        graph, labels = self._whole("test")
         if run_dir is not None:
-            labels, values = test.y.numpy(), np.stack(predictions["test"])
+            values = np.stack(predictions["test"])
             # Total energies would hide every error in the picture.
-            baseline = self.references.baseline(test.z, test.pos, test.batch).numpy()
+            baseline = self.fit.baseline(graph)[:, :1].numpy()
             name = f"{target.name}{' minus reference' if baseline.any() else ''}"
-            reports.write_predictions(run_dir, test.rows, labels, values)
-            reports.draw_parity(run_dir, "Test", [(name, target.unit, labels - baseline, values - baseline)])
+            reports.write_predictions(run_dir, self.splits["test"].rows, labels.numpy(), values)
+            reports.draw_parity(run_dir, "Test", [(name, target.unit, labels.numpy() - baseline, values - baseline)])
             print(f"{target.name} test MAE: {error:.4g} {target.unit}")
-        return {"target": target.name, "unit": target.unit, "test_mae": error, "baseline_mae": self._trivial_mae()}
+        trivial = (labels - self._trivial(graph)).abs().mean().item()
+        return {"target": target.name, "unit": target.unit, "test_mae": error, "baseline_mae": trivial}
 
-    def _trivial_mae(self) -> float:
-        """The test error of the references alone, fitted to each of the label's values; for a dipole, its mean."""
-        train, test = self.splits.train, self.splits.test
+    def _trivial(self, graph: Graph) -> Tensor:
+        """The references alone, fitted to each of the label's values; for a dipole, its mean."""
+        known, labels = self._whole("train")
         kind = "pool" if self.target.readout == "dipole" else self.target.readout
-        fits = [References.fit(kind, train.z, train.pos, train.batch, values) for values in train.y.split(1, dim=1)]
-        guess = torch.cat([fit.baseline(test.z, test.pos, test.batch) for fit in fits], dim=1)
-        return (test.y - guess).abs().mean().item()
+        fits = [fit_molecules(kind, known, values) for values in labels.split(1, dim=1)]
+        return torch.cat([fit.baseline(graph)[:, :1] for fit in fits], dim=1)

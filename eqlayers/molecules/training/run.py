@@ -118,6 +118,7 @@ def train(
                     f"{run_dir / folders.CONFIG} differs from the settings in last.ckpt; a run keeps its settings"
                 )
         problem = (make_problem or _PROBLEMS[type(config.target)])(config, last)  # bad data leaves no folder
+        config = problem.config
         if trainer.is_global_zero:
             run_dir = run_dir if resume and run_dir else folders.claim(run_dir, config)
             try:
@@ -142,7 +143,8 @@ def _run(
 ) -> dict[str, Any]:
     torch.manual_seed(config.seed)
     model = problem.make_model()
-    description = {"config": asdict(config), **problem.description}
+    description = {"config": config.settings(), "references": asdict(problem.fit)}
+    description |= {"data": problem.fingerprints} if problem.fingerprints else {}
 
     def save(task: Task) -> None:
         if not trainer.is_global_zero:

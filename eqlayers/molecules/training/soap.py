@@ -70,11 +70,11 @@ class Soap(torch.optim.Optimizer):
             if step % group["refresh"] == 0 or step in (4, 8, 16):  # early on, the covariances change fast
                 _refresh(state)
         rate = group["lr"] * (1 - beta2**step) ** 0.5 / (1 - beta1**step)
-        changes = update if is_matrix else update.split([p.numel() for p in parameters])
-        for parameter, change in zip(parameters, changes, strict=True):
-            if is_matrix and group["weight_decay"]:
-                parameter.mul_(1 - group["lr"] * group["weight_decay"])
-            parameter.sub_(change.view_as(parameter), alpha=rate)
+        if is_matrix and group["weight_decay"]:
+            torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
+        parts = update.unbind() if is_matrix else update.split([p.numel() for p in parameters])
+        changes = [part if p.ndim in (1, 2) else part.view_as(p) for part, p in zip(parts, parameters, strict=True)]
+        torch._foreach_sub_(parameters, changes, alpha=rate)
 
 
 def _refresh(state: dict[str, Tensor]) -> None:
@@ -82,10 +82,10 @@ def _refresh(state: dict[str, Tensor]) -> None:
     turns = []
     for side in ("left", "right"):
         basis = state[side]
-        image = state[f"{side}_covariance"] @ basis
-        order = (basis * image).sum(1, keepdim=True).argsort(dim=2, descending=True, stable=True)
-        image = image.take_along_dim(order, dim=2)
-        state[side] = torch.linalg.qr(image.cpu()).Q.to(basis.device).contiguous()  # not every device has QR
+        image = basis.mT @ state[f"{side}_covariance"]  # transposed, so that sorting moves whole rows
+        order = (basis.mT * image).sum(2).argsort(dim=1, descending=True, stable=True)
+        image = image[torch.arange(len(order), device=order.device).unsqueeze(1), order].mT
+        state[side] = torch.linalg.qr(image.cpu()).Q.to(basis.device)  # not every device has QR
         turns.append(basis.mT @ state[side])
     left, right = turns
     state["mean"] = left.mT @ state["mean"] @ right

@@ -3,7 +3,7 @@
 import copy
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import lightning
@@ -18,6 +18,7 @@ from .problem import Problem, Split
 from .soap import Soap
 
 _WARMUP = 0.03  # the share of the run over which the learning rate rises
+_SHORT_EPOCH = 5.0  # seconds. Saving after each epoch that is shorter would take much of a run
 
 
 @dataclass
@@ -81,14 +82,14 @@ class Task(lightning.LightningModule):
         self.predictions: list[Any] = []  # of the split last evaluated, in its order
         self._optimizer_state: dict[str, Any] | None = None
         self._evaluated: dict[int, Any] = {}
-        self._clock = 0.0
+        self._clock = self._saved_at = 0.0
 
     @property
     def epoch(self) -> int:
         return self.progress.step // self.steps_per_epoch
 
     def training_state(self) -> dict[str, Any]:
-        return {"progress": asdict(self.progress), "optimizer": self.trainer.optimizers[0].state_dict()}
+        return {"progress": dict(vars(self.progress)), "optimizer": self.trainer.optimizers[0].state_dict()}
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
         self.model.load_state_dict(checkpoint["state_dict"])
@@ -140,12 +141,14 @@ class Task(lightning.LightningModule):
     def training_step(self, batch: _Batch, batch_idx: int) -> Tensor:
         loss, error = self.problem.loss(self.model, batch.data)
         self._error = float(self.trainer.strategy.reduce(error.detach().float().to(self.device)))
-        self.log("train_mae", self._error, prog_bar=True, logger=False, batch_size=len(batch.items))
+        if self.config.trainer.progress_bar and batch_idx % 10 == 0:
+            self.log("train_mae", self._error, prog_bar=True, logger=False, batch_size=len(batch.items))
         return loss.float()
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         settings, step = self.config.trainer, self.progress.step
-        norm = nn.utils.clip_grad_norm_(self.model.parameters(), settings.gradient_clip)
+        parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+        norm = nn.utils.clip_grad_norm_(parameters, settings.gradient_clip)
         self._require_finite("loss", self._error)
         self._require_finite("gradient", float(norm))
         # Saved here, the weights are known to give a finite loss.
@@ -189,7 +192,9 @@ class Task(lightning.LightningModule):
             progress.best_state = copy.deepcopy(self.model.state_dict())
         progress.finished = self._done() >= 1
         self._write_log(mae)
-        self.save(self)
+        if progress.finished or self.epoch == 1 or progress.seconds > self._saved_at + _SHORT_EPOCH:
+            self._saved_at = progress.seconds
+            self.save(self)
 
     def on_test_epoch_end(self) -> None:
         self._collect()

@@ -1,40 +1,53 @@
 """A tensor of rank 0 to 4 from users' files, for each structure or each atom."""
 
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from ase import Atoms
 
 from eqlayers import Decomposition, Space
 
-from ..config import TensorConfig
-from ..data.frames import Frame, name_of, naming
+from ..config import Config, TensorConfig
+from ..data.frames import Frame, Labels, name_of, naming
+from ..data.graph import NO_EDGES, Graph
 from ..data.labels import RANKS, find_key, keys_present, read_tensor, read_values
 from ..data.symmetry import infer_symmetry
 from ..errors import UserError
-from ..model.network import TensorHead
-from ..model.properties import Fit, TensorModel
-from .frames import FramesProblem, Labels, Quantity, root_mean_square
+from ..model.fit import Fit
+from ..networks.manybody import TensorHead
+from .frames import FramesProblem, Quantity, root_mean_square
 from .problem import Split
 
 
 class TensorProblem(FramesProblem):
-    def prepare(self, frames: list[Frame]) -> None:
-        assert isinstance(self.config.target, TensorConfig)
-        self.target = target = self.config.target
-        has_columns, has_pairs = (any(find_key(f.atoms, [target.key], flag) for f in frames) for flag in (True, False))
-        if target.per_atom is None and has_columns and has_pairs:
-            raise UserError(f"{name_of(frames)} has {target.key} for structures and for atoms; set target.per_atom")
-        self.per_atom = has_columns if target.per_atom is None else target.per_atom
-        self.check_file(frames)
+    def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
+        assert isinstance(config.target, TensorConfig)
+        self.target, self.label_keys = config.target, [config.target.key]
+        super().__init__(config, saved)
+
+    def survey(self, frames: Iterator[tuple[Frame, Atoms]]) -> Iterable[tuple[Frame, Atoms]]:
+        kept, places = [], set()
+        for frame, atoms in frames:
+            kept.append(frame)
+            places |= {per_atom for per_atom in (True, False) if find_key(atoms, [self.target.key], per_atom)}
+        if self.target.per_atom is None and len(places) == 2:
+            raise UserError(f"{name_of(kept)} has {self.target.key} for structures and for atoms; set target.per_atom")
+        self.per_atom = True in places if self.target.per_atom is None else self.target.per_atom
+        self._find_rank(kept)
+        return ((frame, frame.to_atoms()) for frame in kept)
+
+    def _find_rank(self, frames: list[Frame]) -> None:
+        target = self.target
         first_with: dict[int, Frame] = {}
         sizes: Counter[int] = Counter()
         for frame in frames:
+            atoms = frame.to_atoms()
             with naming(frame.path, frame.number):
-                if (key := self._key(frame)) and np.isfinite(
-                    values := read_values(frame.atoms, key, self.per_atom)
-                ).any():
+                if (key := self._key(atoms)) and np.isfinite(values := read_values(atoms, key, self.per_atom)).any():
                     sizes[values.shape[1]] += 1
                     first_with.setdefault(values.shape[1], frame)
         size = max(sizes, key=sizes.__getitem__, default=1)
@@ -46,51 +59,49 @@ class TensorProblem(FramesProblem):
                 )
         self.rank = RANKS[size] if target.rank is None else target.rank
 
-    def _key(self, frame: Frame) -> str | None:
-        return find_key(frame.atoms, [self.target.key], self.per_atom)
+    def _key(self, atoms: Atoms) -> str | None:
+        return find_key(atoms, [self.target.key], self.per_atom)
 
-    def read_labels(self, frame: Frame) -> Labels:
-        return {"tensor": read_tensor(frame.atoms, self._key(frame), self.per_atom, self.rank)}
+    def read_labels(self, atoms: Atoms) -> Labels:
+        return {"tensor": read_tensor(atoms, self._key(atoms), self.per_atom, self.rank)}
 
-    def check_file(self, frames: list[Frame]) -> list[Frame]:
-        if not any(map(self._key, frames)):
-            raise UserError(
-                f"{name_of(frames)} has no {self.target.key}. {keys_present(frame.atoms for frame in frames)}"
-            )
+    def check_file(self, frames: list[Frame], is_training: bool) -> list[Frame]:
+        if not any(self._key(frame.to_atoms()) for frame in frames):
+            present = keys_present(frame.to_atoms() for frame in frames)
+            raise UserError(f"{name_of(frames)} has no {self.target.key}. {present}")
         return frames
 
     def make_fit(self) -> Fit:
         labels = self.stacked("train", "tensor")
         whole = np.isfinite(labels).all(1)
         space = self._space(labels[whole])
-        self.extensive = self._grows(labels, whole) if self.target.extensive is None else self.target.extensive
-        decomposition = Decomposition(space, dtype=torch.float64)
-        references = np.zeros((len(self.elements), space.dim))
-        if "0e" in space.multiplicities and whole.any():
-            isotropic = decomposition.project(torch.from_numpy(labels[whole]), "0e").numpy()
-            references = np.linalg.lstsq(self._shares("train")[whole], isotropic, rcond=1e-10)[0]
-        self.spread = root_mean_square(labels - self._shares("train") @ references) or root_mean_square(labels) or 1.0
-        self.spread = max(self.spread, 1e-6 * root_mean_square(labels))
-
-        kind = (
-            "each atom"
-            if self.per_atom
-            else f"each structure, {'a sum' if self.extensive else 'a mean'} over its atoms"
+        extensive = self._grows(labels, whole) if self.target.extensive is None else self.target.extensive
+        fit = Fit(
+            **self.common_fit(), references=[], scale=1.0, space=str(space), per_atom=self.per_atom, extensive=extensive
         )
+        shares, references = fit.shares(self._graph("train")).numpy(), np.zeros((len(self.elements), space.dim))
+        if "0e" in space.multiplicities and whole.any():
+            isotropic = Decomposition(space, dtype=torch.float64).project(torch.from_numpy(labels[whole]), "0e")
+            references = np.linalg.lstsq(shares[whole], isotropic.numpy(), rcond=1e-10)[0]
+        size = root_mean_square([labels])
+        spread = max(root_mean_square([labels - shares @ references]) or size or 1.0, 1e-6 * size)
+        self._describe(space, extensive)
+        return replace(fit, references=references.tolist(), scale=spread / self._root_of_atoms(fit))
+
+    def _graph(self, split: Split) -> Graph:
+        return Graph.of([frame.structure for frame in self.frames[split]], NO_EDGES)
+
+    def _root_of_atoms(self, fit: Fit) -> float:
+        """The labels' spread about their baseline, over the scale of one atom's share."""
+        is_sum = fit.extensive and not fit.per_atom
+        return float(np.sqrt(np.mean([frame.size for frame in self.frames["train"]]))) if is_sum else 1.0
+
+    def _describe(self, space: Space, extensive: bool) -> None:
+        kind = "each atom" if self.per_atom else f"each structure, {'a sum' if extensive else 'a mean'} over its atoms"
         irreps = " + ".join(f"{count}x{name}" for name, count in space.multiplicities.items())
         self.lines.append(f"Label {self.target.key}: rank {self.rank}, space {space} = {irreps}, for {kind}")
         if (rank := max(TensorHead.ranks(space), default=0)) > self.config.model.max_rank:
             self.lines.append(f"The model's rank is raised to {rank}, so that it reaches every irrep of the label")
-        atoms_summed = self._shares("train").sum(1).mean()
-        return Fit(
-            **self.common_fit([self.target.key]),
-            references=references.tolist(),
-            scale=float(self.spread / np.sqrt(atoms_summed)),
-            isolated=[None] * len(self.elements),
-            space=str(space),
-            per_atom=self.per_atom,
-            extensive=self.extensive,
-        )
 
     def _space(self, labels: np.ndarray) -> Space:
         formula = self.target.symmetry or infer_symmetry(labels, self.rank)
@@ -115,20 +126,11 @@ class TensorProblem(FramesProblem):
         (exponent, _), covariance = np.polyfit(x, y, 1, cov=True)
         return default != bool(abs(exponent - (not default)) + 2 * np.sqrt(abs(covariance[0, 0])) < 0.3)
 
-    def _shares(self, split: Split) -> np.ndarray:
-        """``(rows, elements)``: how often each element's reference counts in a label."""
-        if self.per_atom:
-            return np.concatenate([frame.atoms.numbers[:, None] == self.elements for frame in self.frames[split]]) * 1.0
-        counts = self.counts(split)
-        return counts / (1 if self.extensive else counts.sum(1, keepdims=True))
-
     def make_quantities(self) -> dict[str, Quantity]:
-        weight = 1 / (self.spread * 3 ** (self.rank / 2))
-        quantity = Quantity(self.target.key, self.target.unit, self.per_atom, weight, squared=self.target.squared)
-        return {"tensor": quantity}
+        target = self.config.target
+        assert isinstance(target, TensorConfig)
+        weight = 1 / (self.fit.scale * self._root_of_atoms(self.fit) * 3 ** (self.rank / 2))
+        return {"tensor": Quantity(target.key, target.unit, self.per_atom, weight, squared=target.squared)}
 
     def baseline(self, split: Split, key: str) -> np.ndarray:
-        return self._shares(split) @ np.array(self.fit.references)
-
-    def make_model(self) -> nn.Module:
-        return TensorModel(self.config.model, self.fit)
+        return self.fit.baseline(self._graph(split)).numpy()

@@ -25,7 +25,7 @@ def test_the_split_is_fixed_and_disjoint():
     )
     assert [len(split) for split in splits] == [110_000, 10_000, 10_831]
     assert len(np.unique(np.concatenate([split.rows for split in splits]))) == 130_831
-    assert splits.test.rows[:3].tolist() == [71444, 35215, 35713]
+    assert splits[2].rows[:3].tolist() == [71444, 35215, 35713]
 
 
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:900] + b"?" + b[901:]])

@@ -1,5 +1,7 @@
 """Each record of a file gives the right structure, or an error that names the cause."""
 
+from unittest import mock
+
 import ase.build
 import ase.io
 import numpy as np
@@ -12,7 +14,8 @@ from hypothesis import strategies as st
 
 from eqlayers.molecules import load
 from eqlayers.molecules.data.comment import parse_comment, quote
-from eqlayers.molecules.data.geometry import find_edges
+from eqlayers.molecules.data.geometry import Structure
+from eqlayers.molecules.data.graph import checked_edges
 from eqlayers.molecules.data.structures import read_structures
 from eqlayers.molecules.data.xyz import format_xyz, read_xyz
 from tests.molecules.helpers import FIXTURES
@@ -183,7 +186,7 @@ def test_too_many_neighbours_are_refused(predictor):
         ([[3, 0, 0], [6, 0, 0], [0, 0, 3]], "flat"),
     ]:
         with pytest.raises(ValueError, match=message):
-            find_edges(Atoms("C", cell=cell, pbc=True), 5.0)
+            checked_edges(Structure.of(Atoms("C", cell=cell, pbc=True)), 5.0)
 
 
 @given(st.integers(0, 10**6), st.lists(st.booleans(), min_size=3, max_size=3))
@@ -191,7 +194,7 @@ def test_edges_are_ase_s_in_any_cell(seed, pbc):
     random = np.random.default_rng(seed)
     cell = np.diag(random.uniform(2, 4, 3)) + np.tril(random.uniform(-5, 5, (3, 3)), -1)
     atoms = Atoms("HO", [[0, 0, 0], [0.6, 0.5, 0.4] + random.integers(-3, 3, 3) * pbc @ cell], cell=cell, pbc=pbc)
-    index, vectors = find_edges(atoms, 4.5)
+    index, vectors = checked_edges(Structure.of(atoms), 4.5)
     expected = np.column_stack(neighbor_list("jiD", atoms, 4.5))
     found = np.column_stack([*index, vectors])
     np.testing.assert_allclose(*(rows[np.lexsort(rows.round(6).T)] for rows in (found, expected)), atol=1e-9)
@@ -204,5 +207,34 @@ def test_quoted_text_stays_text(text):
 
 def test_a_field_named_like_the_cell_is_written_as_text():
     atoms = Atoms(WATER, info={"Lattice": "4 0 0 0 4 0 0 0 4", "title": 'two\nlines "pbc=T"'})
-    (record,) = read_xyz(format_xyz(atoms, {}, {}))
+    (record,) = read_xyz([format_xyz(atoms, {}, {})])
     assert not record.cell.any() and list(record.info.values()) == list(atoms.info.values())
+
+
+@given(st.integers(1, 400), st.sampled_from(["\n", "\r\n", "\r\r\n", "\r"]))
+def test_where_the_blocks_of_a_long_file_end_changes_nothing(tmp_path_factory, size, end):
+    frames = [f"2\nn={n} note=Å\nO 0 0 {n}\nH 1 0 {n}\n" + "\n" * (n % 3) for n in range(200)]
+    frames[150] = "3\nshort\nO 0 0 0\nH 1 0 0\n"
+    path = tmp_path_factory.mktemp("blocks") / "long.xyz"
+    path.write_bytes("".join(frames).replace("\n", end).encode())
+    with mock.patch("eqlayers.molecules.data.text._BLOCK", size):
+        found = list(read_structures(str(path)))
+    line = "".join(frames[:150]).count("\n") + 1
+    assert f"line {line} says 3, and 2 atom lines" in str(found.pop(150))
+    expected = [(n, {"n": str(n), "note": "Å"}) for n in range(200) if n != 150]
+    assert [(atoms.positions[1, 2], atoms.info) for atoms in found] == expected
+
+
+@pytest.mark.parametrize("word", ["1_0", "١", "0x1", "1,5"])
+def test_what_python_alone_takes_for_a_number_is_refused(word):
+    (error,) = read_xyz([f"2\n\nO 0 0 0\nH 0 {word} 0\n"])
+    assert "line 4 should hold" in str(error)
+
+
+@pytest.mark.parametrize("count", [2, 1200])
+@pytest.mark.parametrize("pbc", [False, True])
+def test_atoms_in_the_same_place_are_found_in_small_and_large_structures(count, pbc):
+    positions = np.outer(np.arange(count), [2.0, 0, 0])
+    positions[-1] = positions[0]
+    with pytest.raises(ValueError, match=f"atoms 1 and {count} are in the same place"):
+        checked_edges(Structure.of(Atoms([6] * count, positions, cell=[2.0 * count, 9, 9], pbc=pbc)), 3.0)

@@ -1,61 +1,63 @@
 import ase.build
+import numpy as np
 import pytest
 import torch
+from ase import Atoms
 from hypothesis import given
 from hypothesis import strategies as st
 
 from eqlayers.molecules.config import ModelConfig
-from eqlayers.molecules.model.graph import find_neighbours
-from eqlayers.molecules.model.molecular import molecular_model
-from eqlayers.molecules.model.network import radial_functions
+from eqlayers.molecules.data.geometry import Structure
+from eqlayers.molecules.data.graph import find_edges
+from eqlayers.molecules.model.fit import Fit
+from eqlayers.molecules.model.properties import Model
 from eqlayers.molecules.model.readout import invariants
-from eqlayers.molecules.model.references import References
+from eqlayers.molecules.networks.manybody import radial_functions
+from eqlayers.molecules.training.qm9 import fit_molecules
 from eqlayers.molecules.training.soap import Soap
+from tests.molecules.helpers import graph_of
 from tests.reference import F64, close, elements, power, randomized
 
 READOUTS = {"sum": 0, "pool": 0, "extent": 0, "dipole": 1, "polarizability": 2}
 
 
-@pytest.fixture(params=["skeleton", "manybody", "cartesian"])
+@pytest.fixture(params=["skeleton", "spherical", "manybody", "cartesian"])
 def model(request):
     def make(readout="sum", max_rank=2, smooth=False):
-        count = {"pool": 1, "dipole": 1, "extent": 6}.get(readout, 3)
-        references = References(readout, (1, 6, 8), tuple(torch.rand(count).tolist()), 2.0)
-        config = ModelConfig(max_rank, 8, 8, 2, 4.0, 6, request.param, smooth=smooth)
-        return randomized(molecular_model(config, references)).double()
+        unit = {"dipole": np.zeros(3), "polarizability": np.eye(3).ravel()}.get(readout, [1.0])
+        references = np.outer(torch.rand(6 if readout == "extent" else 3).numpy(), unit).tolist()
+        name, tensors = ("skeleton", "spherical") if request.param == "spherical" else (request.param, "cartesian")
+        config = ModelConfig(max_rank, 8, 8, 2, 4.0, 6, name, tensors=tensors, smooth=smooth)
+        return randomized(Model(config, Fit([1, 6, 8], references, 2.0, readout, extensive=readout != "pool"))).double()
 
     return make
 
 
-def inputs(*names):
-    molecules = [ase.build.molecule(name) for name in names]
-    z = torch.cat([torch.from_numpy(m.numbers) for m in molecules])
-    pos = torch.cat([torch.from_numpy(m.positions) for m in molecules])
-    return z, pos, torch.arange(len(names)).repeat_interleave(torch.tensor([len(m) for m in molecules]))
+def predict(model, *molecules):
+    return model(graph_of(*molecules))["tensor"]
 
 
 @given(st.lists(st.integers(1, 12), min_size=1, max_size=4), st.floats(0.3, 4))
 def test_neighbours_are_the_pairs_within_the_cutoff(sizes, cutoff):
     batch = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes))
     pos = torch.randn(len(batch), 3, dtype=F64)
-    index, reverse, present = find_neighbours(pos, batch, cutoff)
+    ends, vectors = find_edges([Structure.of(Atoms(positions=own.numpy())) for own in pos.split(sizes)], cutoff)
     expected = (torch.cdist(pos, pos) <= cutoff) & (batch[:, None] == batch) & ~torch.eye(len(batch), dtype=torch.bool)
-    own = torch.arange(len(batch))[:, None].expand_as(index)
-    assert sorted(torch.stack([own[present], index[present]], 1).tolist()) == expected.nonzero().tolist()
-    assert torch.equal(index.flatten()[reverse], own) and torch.equal(own.flatten()[reverse], index)
+    assert sorted(ends.T.tolist()) == expected.nonzero().tolist()
+    np.testing.assert_array_equal(vectors, (pos[ends[0]] - pos[ends[1]]).numpy())
 
 
 @pytest.mark.parametrize("max_rank", range(5))
 @pytest.mark.parametrize("readout", READOUTS)
 def test_rotation_reflection_translation_and_atom_order(model, readout, max_rank):
-    network, (z, pos, batch) = model(readout, max_rank), inputs("CH3CH2OH")
-    pos = pos + 0.1 * torch.randn_like(pos)
-    y = network(z, pos, batch)
+    network, atoms = model(readout, max_rank), ase.build.molecule("CH3CH2OH")
+    atoms.rattle(0.1)
+    y = predict(network, atoms)
     for g in elements("O3", 2):
-        order = torch.randperm(len(z))
-        moved = network(z[order], pos[order] @ g.T + 50 * torch.randn(3, dtype=F64), batch)
-        assert (moved - y @ power(g, READOUTS[readout]).T).norm() < 1e-11 * y.norm()
-    assert (network(z, 1.1 * pos, batch) - y).norm() > 1e-6 * y.norm()
+        moved = atoms[torch.randperm(len(atoms)).numpy()]
+        moved.positions = moved.positions @ g.numpy().T + 50 * torch.randn(3).numpy()
+        assert (predict(network, moved) - y @ power(g, READOUTS[readout]).T).norm() < 1e-11 * y.norm()
+    assert (predict(network, Atoms(atoms.numbers, 1.1 * atoms.positions)) - y).norm() > 1e-6 * y.norm()
     y.sum().backward()
     assert all(parameter.grad is not None for parameter in network.parameters())  # as DDP requires
 
@@ -63,17 +65,17 @@ def test_rotation_reflection_translation_and_atom_order(model, readout, max_rank
 @pytest.mark.parametrize("readout", READOUTS)
 def test_molecules_in_a_batch_do_not_interact(model, readout):
     network, names = model(readout), ("H2O", "C", "C6H6")
-    close(network(*inputs(*names)), torch.cat([network(*inputs(name)) for name in names]), 1e-9)
+    close(predict(network, *names), torch.cat([predict(network, name) for name in names]), 1e-9)
 
 
 @pytest.mark.parametrize(
     "model, smooth",
-    [("skeleton", False), ("manybody", False), ("manybody", True), ("cartesian", False)],
+    [("skeleton", False), ("spherical", False), ("manybody", False), ("manybody", True), ("cartesian", False)],
     indirect=["model"],
 )
 def test_the_energy_is_smooth_at_the_cutoff(model, smooth):
-    network, z, batch = model(smooth=smooth), torch.tensor([6, 8]), torch.tensor([0, 0])
-    inside, outside = (network(z, torch.tensor([[0, 0, 0], [r, 0, 0]], dtype=F64), batch) for r in (3.9999, 4.0001))
+    network = model(smooth=smooth)
+    inside, outside = (predict(network, Atoms("CO", [[0, 0, 0], [r, 0, 0]])) for r in (3.9999, 4.0001))
     close(inside, outside, 1e-6)  # a kink would leave 1e-4
 
 
@@ -86,26 +88,34 @@ def test_the_smooth_basis_has_the_values_that_checkpoints_rely_on():
 
 
 def test_forces_and_their_derivatives(model):
-    network, (z, pos, batch) = model(), inputs("CH4", "H2O")
-    pos.requires_grad_()
-    assert torch.autograd.gradcheck(lambda p: network(z, p, batch), pos, fast_mode=True)
-    assert torch.autograd.gradgradcheck(lambda p: network(z, p, batch), pos, fast_mode=True)
+    network, graph = model(), graph_of("CH4", "H2O")
+
+    def energy(positions):
+        return network(graph._replace(vectors=positions[graph.edge_index[0]] - positions[graph.edge_index[1]]))[
+            "tensor"
+        ]
+
+    positions = graph.positions.clone().requires_grad_()
+    assert torch.autograd.gradcheck(energy, positions, fast_mode=True)
+    assert torch.autograd.gradgradcheck(energy, positions, fast_mode=True)
 
 
 @pytest.mark.parametrize("readout", ["polarizability", "dipole"])
 def test_gradients_are_finite_for_methane_and_for_one_atom(model, readout):
     network = model(readout).float()
-    values = invariants(network(*inputs("CH4", "C")))
+    values = invariants(predict(network, "CH4", "C"))
     close(values[:, 0], values[:, -1], 1e-3)
     (values - 13.2).abs().mean().backward()
     assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
 
 
 def test_references_recover_atomic_energies():
-    z, pos, batch = inputs("H2O", "CH4", "CO2", "C6H6")
+    graph = graph_of("H2O", "CH4", "CO2", "C6H6")
     atomic = torch.tensor([0, -16e3, 0, 0, 0, 0, -1.03e6, 0, -2.04e6], dtype=F64)
-    y = torch.zeros(4, 1, dtype=F64).index_add(0, batch, atomic[z, None])
-    assert References.fit("sum", z, pos, batch, y).coefficients == pytest.approx([-16e3, -1.03e6, -2.04e6], abs=1e-6)
+    y = torch.zeros(4, 1, dtype=F64).index_add(0, graph.frame, atomic[graph.numbers, None])
+    np.testing.assert_allclose(
+        fit_molecules("sum", graph, y).references, [[-16e3], [-1.03e6], [-2.04e6]], atol=1e-6, rtol=0
+    )
 
 
 def test_soap_is_adam_on_vectors():

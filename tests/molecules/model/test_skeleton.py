@@ -4,30 +4,47 @@ import inspect
 import ase.build
 import pytest
 import torch
+from ase import Atoms
 
 import eqlayers
 from eqlayers.molecules import load
 from eqlayers.molecules.config import ModelConfig
-from eqlayers.molecules.model import network, skeleton
-from eqlayers.molecules.model.molecular import molecular_model
-from eqlayers.molecules.model.references import References
-from tests.molecules.helpers import FIXTURES
-from tests.reference import F64, close, randomized
+from eqlayers.molecules.model.fit import Fit
+from eqlayers.molecules.model.properties import Model
+from eqlayers.molecules.networks import cartesian, manybody, skeleton
+from tests.molecules.helpers import FIXTURES, graph_of
+from tests.reference import close, elements, randomized
 
 
 @pytest.fixture
-def energy():
-    config = ModelConfig(2, 8, 8, 2, 4.0, 6, "skeleton")
-    model = randomized(molecular_model(config, References("sum", (1, 6), (0.0, 0.0), 1.0))).double()
-
-    def on_a_line(z, *xs):
-        pos = torch.tensor([[x, 0, 0] for x in xs], dtype=F64)
-        return model(torch.tensor(z), pos, torch.zeros(len(z), dtype=torch.long))
-
-    return on_a_line
+def model():
+    config = ModelConfig(2, 8, 8, 2, 4.0, 6, "skeleton", tensors="cartesian")
+    return randomized(Model(config, Fit([1, 6], [[0.0], [0.0]], 1.0, "sum"))).double()
 
 
-@pytest.mark.parametrize("module", [skeleton, network])
+@pytest.fixture
+def energy(model):
+    return lambda z, *xs: model(graph_of(Atoms(z, [[x, 0, 0] for x in xs])))["tensor"]
+
+
+@pytest.mark.parametrize(
+    "kind", [eqlayers.EquivariantLinear, eqlayers.GatedActivation, eqlayers.NormLayer, eqlayers.Bias]
+)
+def test_cartesian_tensors_of_rank_two_pass_through_each_layer(model, kind):
+    """The last 72 features are 3 × 3 matrices in 8 channels, which a rotation R takes to R M Rᵀ."""
+    layers = (layer for layer in model.modules() if isinstance(layer, kind))
+    layer = next(
+        layer for layer in layers if str(getattr(layer, "space", None) or layer.out_space).endswith("8x[ij=ji]")
+    )
+    seen, atoms, turn = [], ase.build.molecule("C3H6_Cs"), elements("O3", 1)[0]
+    layer.register_forward_hook(lambda _, inputs, output: seen.append(output[:, -72:].view(-1, 3, 3, 8)))
+    for positions in (atoms.positions, atoms.positions @ turn.numpy().T):
+        model(graph_of(Atoms(atoms.numbers, positions)))
+    assert seen[0][:, 0, 1].abs().max() > 1e-3
+    close(seen[1], torch.einsum("ia,jb,nabc->nijc", turn, turn, seen[0]), 1e-10)
+
+
+@pytest.mark.parametrize("module", [skeleton, manybody, cartesian])
 def test_a_copy_needs_only_torch_and_public_names(module):
     for node in ast.walk(ast.parse(inspect.getsource(module))):
         if isinstance(node, ast.Import):

@@ -176,7 +176,7 @@ def test_loading_runs_no_code_from_the_file(tmp_path):
 def test_bad_checkpoints(tmp_path, run):
     path, data = tmp_path / "x.ckpt", CHECKPOINT.read_bytes()
     for contents, message in [
-        ({"format_version": 3}, "Upgrade"),
+        ({"format_version": 4}, "Upgrade"),
         ({"state_dict": {}}, "Missing key"),
         ({"format": 1}, "not an"),
     ]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from ase import Atoms, units
+from ase.neighborlist import neighbor_list
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,7 +14,8 @@ from eqlayers.molecules import load
 from eqlayers.molecules.data.stated import other_label_units
 from eqlayers.molecules.data.structures import read_structures
 from eqlayers.molecules.training import run as running
-from tests.molecules.samples import alloys, train_on
+from eqlayers.molecules.training.folders import read_config
+from tests.molecules.samples import alloys, clusters, moments, train_on
 
 KCAL = units.kcal / units.mol
 
@@ -57,7 +59,7 @@ def test_a_wrong_sign_or_unit_stops_the_run_and_the_named_setting_mends_it(facto
         train_on(scaled(alloys(30), **factors), tmp_path)
     problem = problem_of(None, tmp_path, *cure.split())
     frame = problem.frames["train"][0]
-    right, labels = alloys(30)[frame.number], problem.labels_of(frame)
+    right, labels = alloys(30)[frame.number], frame.labels
     assert labels["energy"].item() == pytest.approx(right.info["REF_energy"])
     np.testing.assert_allclose(labels["forces"], right.arrays["REF_forces"], atol=1e-6)
     np.testing.assert_allclose(labels["stress"][0, [0, 4, 8, 5, 2, 1]], right.info["stress"], atol=1e-7)
@@ -71,6 +73,37 @@ def test_each_stated_unit_needs_its_own_setting():
         None,
     ]
     assert other_label_units(Atoms("H", info={"units": "hartree bohr"}), ["energy"])
+
+
+def test_settings_are_chosen_from_the_data_printed_and_stored(tmp_path, capsys):
+    molecules = clusters(120)
+    for atoms in molecules:
+        atoms.info["v"] = moments(atoms, 1)[0]
+    tensor = "target=tensor", "target.key=v", "model.channels=auto"
+    cases = {
+        "molecules": (molecules, tensor),
+        "periodic cells": (alloys(12), ["model.channels=auto", "data.batch_size=3"]),
+    }
+    configs = []
+    for kind, (frames, given_settings) in cases.items():
+        (tmp_path / kind).mkdir()
+        configs.append(problem_of(frames, tmp_path / kind, *given_settings).config)
+        (line,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith(f"Chosen for {kind}"))
+        assert f"model.channels={configs[-1].model.channels}" in line and ("batch_size" in line) == (
+            kind == "molecules"
+        )
+        assert read_config(tmp_path / kind / "run") == configs[-1]
+    assert [(config.model.smooth, config.data.batch_size) for config in configs] == [(True, 40), (False, 3)]
+
+
+def test_the_shortest_distances_are_those_of_the_training_frames(tmp_path):
+    problem = problem_of(alloys(12), tmp_path, "data.val_size=5")
+    expected = np.full((2, 2), 3.6)
+    for atoms in (alloys(12)[frame.number] for frame in problem.frames["train"]):
+        for i, j, distance in zip(*neighbor_list("ijd", atoms, 3.6), strict=True):
+            pair = tuple((atoms.numbers[[i, j]] == 47).astype(int))
+            expected[pair] = min(expected[pair], distance)
+    np.testing.assert_allclose(problem.fit.shortest, expected, atol=1e-6)
 
 
 def test_the_check_can_be_turned_off(tmp_path):
@@ -113,11 +146,9 @@ def test_weights_and_gpumd_s_missing_virial(tmp_path):
     problem = problem_of(frames, tmp_path, "data.shuffle=false")
     train, model = problem.frames["train"], problem.make_model()
     assert [frame.number for frame in train] == [1, 2, 3, 4, 5, 6]
-    assert (
-        np.isnan(problem.labels_of(train[1])["forces"]).all() and np.isnan(problem.labels_of(train[2])["stress"]).all()
-    )
+    assert np.isnan(train[1].labels["forces"]).all() and np.isnan(train[2].labels["stress"]).all()
     weighted = problem.loss(model, problem.batch("train", [0]))[0]
-    problem.weights.clear()
+    train[0].weights = None
     torch.testing.assert_close(weighted, 3 * problem.loss(model, problem.batch("train", [0]))[0])
     frames[1].info["weight"] = -1
     with pytest.raises(SystemExit, match="frame 1: weight should be"):

@@ -1,10 +1,12 @@
 import csv
+import json
 import os
 import shutil
 import signal
 import subprocess
 import time
 
+import ase.build
 import numpy as np
 import pytest
 import torch
@@ -106,9 +108,9 @@ def test_the_loss_rounds_off_at_a_multiple_of_the_mean_error(huber, expected, fi
     settings["trainer"]["huber"] = huber
     problem = QM9Problem(parse(Config, settings), None)
     batch, model = problem.batch("train", [0, 1]), torch.nn.Linear(1, 1)
-    model.forward = lambda *_: batch.y + torch.tensor([[9.0], [-15.0]])
+    model.forward = lambda _: {"tensor": batch[1]["tensor"] + torch.tensor([[9.0], [-15.0]])}
     loss, error = problem.loss(model, batch)
-    assert (float(loss) * problem.references.scale, float(error)) == pytest.approx((expected, 12))
+    assert (float(loss) * problem.fit.scale, float(error)) == pytest.approx((expected, 12))
 
 
 def test_settings_that_format_one_lacks_train_as_it_did():
@@ -237,3 +239,15 @@ def test_two_processes_count_each_molecule_once(finished_run, tmp_path):
     # The processes share each batch, so the first steps are those of one process.
     first = [float(table(folder / "log.csv")[0]["train_mae"]) for folder in (run, finished_run)]
     assert first[0] == pytest.approx(first[1], rel=0.02)
+
+
+@pytest.mark.parametrize("name", ["skeleton_alpha_tensor", "skeleton_gap", "manybody_r2", "cartesian_mu"])
+def test_a_run_of_format_two_predicts_as_it_did_and_resumes(name, tmp_path):
+    """Release 0.2 saved each at step 14 of 20, and gave the expected values."""
+    run = shutil.copytree(FIXTURES / "qm9_v2" / name, tmp_path / "run")
+    expected = json.loads((run / "expected.json").read_text())
+    predicted = load(run / "last.ckpt").predict(ase.build.molecule("CH3CH2OH"))
+    np.testing.assert_allclose(predicted, expected["ethanol"], rtol=1e-5, atol=1e-5)
+    command(f"resume={run}")
+    assert metrics(run)["test_mae"] == pytest.approx(expected["test_mae"], rel=0.01)
+    assert checkpoint(run / "last.ckpt")["format_version"] == 3

@@ -8,10 +8,10 @@ from ase import Atoms
 from eqlayers import Decomposition, Space
 from eqlayers.molecules import load, predict_cli
 from eqlayers.molecules.config import ModelConfig
-from eqlayers.molecules.data.geometry import find_edges
 from eqlayers.molecules.data.symmetry import infer_symmetry
-from eqlayers.molecules.model.properties import Fit, Graph, TensorModel
-from tests.molecules.helpers import checkpoint, metrics
+from eqlayers.molecules.model.fit import Fit
+from eqlayers.molecules.model.properties import Model
+from tests.molecules.helpers import checkpoint, graph_of, metrics
 from tests.molecules.samples import alloys, clusters, moments, train_on
 from tests.reference import close, elements, randomized
 
@@ -57,12 +57,11 @@ def test_a_cubic_crystal_s_elastic_tensor_is_cubic_and_that_of_its_supercell(tmp
 @pytest.mark.parametrize("spec", ["T0", "T0o", "T1", "T1e", "T2", "T2o", "T3", "[ijk=ikj]", "T4", "T4o"])
 def test_every_irrep_of_a_label_is_reached_equivariantly(spec):
     space, (atoms,) = Space(spec), clusters(1)
-    fit = Fit([1, 6, 8], [0.0], [1.0], 3.0, [[0.0] * space.dim] * 3, 1.0, [None] * 3, spec)
-    model = randomized(TensorModel(ModelConfig(1, 4, 8, 2, 4.0, 4, "manybody"), fit)).double()
+    fit = Fit([1, 6, 8], [[0.0] * space.dim] * 3, 1.0, space=spec, neighbours=3.0)
+    model = randomized(Model(ModelConfig(1, 4, 8, 2, 4.0, 4, "manybody"), fit)).double()
 
     def predict(positions):
-        moved = Atoms(atoms.numbers, positions)
-        return model(Graph.of([moved], [find_edges(moved, 4.0)], fit.elements))["tensor"]
+        return model(graph_of(Atoms(atoms.numbers, positions)))["tensor"]
 
     y = predict(atoms.positions)
     assert all(part.norm(dim=-1).min() > 1e-7 for part in Decomposition(space)(y).values())

@@ -1,4 +1,4 @@
-"""The Cartesian message-passing network: ``model=cartesian``, and the model of every checkpoint of format 1."""
+"""A network of symmetric Cartesian tensors on all atoms, whose sums over neighbours are batched matrix products."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,11 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from eqlayers import Bias, CartesianHarmonics, EquivariantLinear, GatedActivation, NormLayer, Space
-
-from ..config import ModelConfig
-from .graph import find_neighbours
-from .readout import Readout, assemble
-from .references import References, centered
 
 _HEAD_CHANNELS = 16
 _SYMMETRIC = ("T0", "T1", "[ij=ji]", "[ijk=jik=ikj]", "[ijkl=jikl=ikjl=ijlk]")
@@ -33,10 +28,10 @@ def _contract(a: Tensor, b: Tensor, max_rank: int) -> Tensor:
 
 
 class _Edges(NamedTuple):
-    """Tables ``(atoms, most neighbours, ...)``. The radial basis is zero in a padding slot."""
+    """Tables ``(atoms, most neighbours, ...)``. A padding slot holds the atom itself, and a radial basis of zero."""
 
     neighbour: Tensor
-    reverse: Tensor
+    reverse: Tensor  # the flat slot of the same pair, seen from that neighbour
     radial: Tensor
     harmonics: Tensor
 
@@ -61,14 +56,14 @@ class _Interaction(nn.Module):
     Σ_j f(r_ij) (W x_j + Y_ji · W h_j) Y_ij. An edge holds one number a channel, and the sum is a matrix product.
     """
 
-    def __init__(self, config: ModelConfig, space: Space, first: bool) -> None:
+    def __init__(self, max_rank: int, channels: int, hidden: int, radial: int, first: bool) -> None:
         super().__init__()
-        self.max_rank = config.max_rank
-        hidden, channels, invariants = config.hidden, config.channels, (config.max_rank + 1) * config.channels
+        self.max_rank = max_rank
+        space, invariants = _symmetric_space(channels, max_rank), (max_rank + 1) * channels
         self.norm = NormLayer(f"{hidden}xT0")
         self.send_scalars = nn.Linear(hidden, channels)
         self.send_tensors = None if first else EquivariantLinear(space, space)
-        self.filter = nn.Linear(config.radial, channels, bias=False)
+        self.filter = nn.Linear(radial, channels, bias=False)
         self.receive = EquivariantLinear(space, space)
         last = nn.Linear(hidden, hidden + invariants)
         self.update = nn.Sequential(nn.Linear(hidden + channels + invariants, hidden), nn.SiLU(), last)
@@ -97,48 +92,48 @@ class _Interaction(nn.Module):
         return x + step, mixed * gates if h is None else torch.addcmul(h, mixed, gates)
 
 
-class CartesianMPNN(nn.Module):
-    """Atomic numbers, positions in Å and each atom's molecule, to one float64 row a molecule, on the CPU."""
+class CartesianNetwork(nn.Module):
+    """One-hot elements, bond vectors and ``edge_index`` of molecules, to invariants and features of ``out_space``."""
 
-    def __init__(self, config: ModelConfig, references: References) -> None:
+    def __init__(
+        self, elements: int, max_rank: int, channels: int, hidden: int, layers: int, cutoff: float, radial: int
+    ) -> None:
         super().__init__()
-        self.config, self.references = config, references
-        rank = config.max_rank
-        space, head = _symmetric_space(config.channels, rank), _symmetric_space(_HEAD_CHANNELS, rank)
-        self.embedding = nn.Embedding(len(references.elements), config.hidden)
-        self.harmonics = CartesianHarmonics(rank)
-        self.interactions = nn.ModuleList(_Interaction(config, space, n == 0) for n in range(config.layers))
-        # With eps=1 the norm only damps large features, so their size still reaches the readout.
-        self.head = nn.Sequential(
-            EquivariantLinear(space, head), Bias(head), NormLayer(head, eps=1.0), GatedActivation(head)
+        self.max_rank, self.cutoff, self.radial = max_rank, cutoff, radial
+        self.out_space = head = _symmetric_space(_HEAD_CHANNELS, max_rank)
+        self.invariants = hidden + (max_rank + 1) * _HEAD_CHANNELS
+        self.embedding = nn.Embedding(elements, hidden)
+        self.harmonics = CartesianHarmonics(max_rank)
+        self.interactions = nn.ModuleList(
+            _Interaction(max_rank, channels, hidden, radial, n == 0) for n in range(layers)
         )
-        invariants = config.hidden + (rank + 1) * _HEAD_CHANNELS
-        self.readout = Readout(references.readout, head, rank, invariants, config.hidden)
+        # With eps=1 the norm only damps large features, so their size still reaches the readout.
+        narrow = EquivariantLinear(_symmetric_space(channels, max_rank), head)
+        self.head = nn.Sequential(narrow, Bias(head), NormLayer(head, eps=1.0), GatedActivation(head))
 
-    def _edges(self, pos: Tensor, batch: Tensor) -> _Edges:
-        cutoff, like = self.config.cutoff, self.embedding.weight
-        index, reverse, present = (table.to(like.device) for table in find_neighbours(pos, batch, cutoff))
-        pos = pos.to(like)
-        bonds = nn.functional.embedding(index, pos) - pos.unsqueeze(1)
-        r = bonds.square().sum(2, keepdim=True).where(present.unsqueeze(2), cutoff**2).sqrt()
-        angle = r * (math.pi / cutoff)
+    def _edges(self, atoms: int, vectors: Tensor, edge_index: Tensor) -> _Edges:
+        keys, order = (edge_index[1] * atoms + edge_index[0]).sort()
+        (source, target), degrees = edge_index[:, order], edge_index[1].bincount(minlength=atoms)
+        width = max(int(degrees.max()), 1)
+        present = torch.arange(width, device=keys.device) < degrees.unsqueeze(1)
+        slots, every = present.flatten().nonzero()[:, 0], torch.arange(atoms * width, device=keys.device)
+        neighbour = (every // width).index_copy(0, slots, source)
+        reverse = every.index_copy(0, slots, slots[torch.searchsorted(keys, source * atoms + target)])
+        bonds = vectors.new_zeros(atoms * width, 3).index_copy(0, slots, vectors[order]).view(atoms, width, 3)
+
+        r = bonds.square().sum(2, keepdim=True).where(present.unsqueeze(2), self.cutoff**2).sqrt()
+        angle = r * (math.pi / self.cutoff)
         # Bessel functions under a cosine: the value and the slope both vanish at the cutoff.
         envelope = (angle / 2).cos() / r * present.unsqueeze(2)
-        radial = (angle * torch.arange(1, self.config.radial + 1).to(like)).sin() * envelope
-        return _Edges(index, reverse, radial, self.harmonics(bonds / r))
+        radial = (angle * torch.arange(1, self.radial + 1).to(r)).sin() * envelope
+        return _Edges(neighbour.view(atoms, width), reverse, radial, self.harmonics(bonds / r))
 
-    def forward(self, z: Tensor, pos: Tensor, batch: Tensor) -> Tensor:
-        baseline = self.references.baseline(z, pos, batch)
-        pos = centered(z, pos, batch)  # before the cast, so that a far origin costs no precision
-        edges, like = self._edges(pos, batch), self.embedding.weight
-        # A small training split can lack an element of the other splits, which then embeds as zero.
-        kinds = z.unsqueeze(1) == z.new_tensor(self.references.elements)
-        x, h = kinds.to(like) @ self.embedding.weight, None
+    def forward(self, elements: Tensor, vectors: Tensor, edge_index: Tensor) -> tuple[Tensor, Tensor]:
+        edges = self._edges(len(elements), vectors, edge_index)
+        x, h = elements @ self.embedding.weight, None
         for interaction in self.interactions:
             x, h = interaction(x, h, edges)
         assert h is not None
         features = self.head(h.flatten(1))
         tensors = features.unflatten(1, (-1, _HEAD_CHANNELS))
-        invariants = torch.cat([x, _contract(tensors, tensors, self.config.max_rank)], dim=1)
-        learned = self.readout(invariants, features, pos.to(like), batch.to(like.device))
-        return assemble(baseline, self.references.scale * learned.cpu().double())
+        return torch.cat([x, _contract(tensors, tensors, self.max_rank)], dim=1), features

@@ -1,0 +1,1 @@
+"""Serves what earlier releases stored. Nothing new belongs here."""
