@@ -77,8 +77,8 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.linear
+	$(BIN)/python -m benchmarks.layers
 	$(BIN)/python -m benchmarks.high_rank
-	$(BIN)/python -m benchmarks.release
 
 bench-models: $(VENV)/.bench $(VENV)-mace/.ready
 	$(VENV)-mace/bin/pip install --quiet $(shell grep '^symmetrix-xl==' constraints.txt)
@@ -97,6 +97,7 @@ bench-qm9: $(VENV)/.molecules
 
 bench-files: $(VENV)/.molecules
 	$(BIN)/python -m benchmarks.files $(ARGS)
+	$(BIN)/python -m benchmarks.reading
 
 # torch comes first, at its pinned version, so that no other package picks a build.
 $(VENV)/.torch: constraints.txt

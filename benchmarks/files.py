@@ -6,17 +6,22 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import ase.build
 import ase.io
 import numpy as np
+from ase.md.langevin import Langevin
+from ase.md.velocitydistribution import thermalize_momenta
+from ase.units import fs
+from scipy.spatial.distance import pdist
 
 from eqlayers.molecules import load
 
 from .high_rank import fresh, peak_gb
-from .timing import medians, print_table
+from .timing import Row, medians, print_table
 
 FOLDERS = {
     "acetylacetone": "acetylacetone",
@@ -59,6 +64,27 @@ def errors(name: str, data: Path, runs: Path, overrides: list[str]) -> Iterator[
         )
         rmse = float(np.sqrt(np.square(found - labels).mean()))
         yield [*start, "Voigt bulk modulus (GPa)", float(np.abs(found - labels).mean()), rmse, rmse / labels.std(), ""]
+
+
+def hot_acetylacetone(data: Path, run: Path, steps: int) -> Row:
+    """The model of 300 K: its force errors at 600 K, and the least distance in Langevin dynamics at 1,500 K."""
+    frames = ase.io.read(data / "acetylacetone/test_MD_600K.xyz", ":")
+    calculator, random = load(run / "best.ckpt").calculator(), np.random.default_rng(0)
+    warnings.filterwarnings("ignore", ".*shorter than any in training")
+    errors = np.array([calculator.get_forces(atoms) - atoms.get_forces() for atoms in frames])
+    atoms = frames[0]
+    atoms.calc, distances, temperatures = calculator, [], []
+    thermalize_momenta(atoms, temperature_K=1500, rng=random)
+    for _ in Langevin(atoms, 0.5 * fs, temperature_K=1500, friction=0.01 / fs, fixcm=False, rng=random).irun(steps):
+        distances.append(pdist(atoms.positions).min())
+        temperatures.append(atoms.get_temperature())
+    sizes = np.abs(errors).mean(), np.sqrt(np.square(errors).mean())
+    return [
+        *(1e3 * float(size) for size in sizes),
+        len(distances) - 1,
+        float(np.mean(temperatures)),
+        float(min(distances)),
+    ]
 
 
 def mace_errors(command: Path, data: Path, epochs: int, size: list[str]) -> list[object]:
@@ -126,6 +152,9 @@ def main() -> None:
     print_table(
         "Test errors", header, (row for name in args.only for row in errors(name, args.data, args.runs, args.set))
     )
+    if "acetylacetone" in args.only:
+        header = ["MAE at 600 K (meV/Å)", "RMSE", "Steps of 0.5 fs", "Mean temperature (K)", "Least distance (Å)"]
+        print_table("Hot acetylacetone", header, [hot_acetylacetone(args.data, args.runs / "acetylacetone", 20_000)])
     if args.mace:
         row = mace_errors(args.mace, args.data, args.mace_epochs, args.mace_size.split())
         print_table("MACE's forces on acetylacetone, in eV/Å", ["Size", "Minutes", "Epochs", "MAE", "RMSE"], [row])

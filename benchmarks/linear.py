@@ -1,4 +1,4 @@
-"""``EquivariantLinear`` beside its peers and the cores' peak rate, and the other layers beside it."""
+"""``EquivariantLinear`` beside its peers and the cores' peak rate, and ``TensorProduct`` beside e3nn's."""
 
 import argparse
 import statistics
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from e3nn import o3
 
-from eqlayers import Bias, EquivariantLinear, GatedActivation, NormLayer, Space, TensorProduct, backend
+from eqlayers import EquivariantLinear, Space, TensorProduct, backend
 
 from .peak import peak_rate
 from .peers import HandWritten, SphericalRoute, to_channels_last
@@ -102,23 +102,6 @@ def spherical(seconds: float) -> Iterator[list[object]]:
         ]
 
 
-def other_layers(seconds: float) -> Iterator[list[object]]:
-    for layout in LAYOUTS:
-        space = Space("64xT0+64xT1+64xT2", layout=layout)
-        layers = [
-            EquivariantLinear(space, space),
-            GatedActivation(space),
-            NormLayer(space),
-            Bias(space),
-            Bias(space, "norm"),
-        ]
-        x = space.randn(2048)
-        yield [
-            layout,
-            *medians({str(layer): training_step(layer, x) for layer in layers}, seconds / 2).values(),
-        ]
-
-
 def e3nn_product(product: TensorProduct) -> o3.TensorProduct:
     """The channel-wise e3nn product with the same weights, for spaces that hold each irrep in one term."""
     a, b, out = (space.irreps for space in (product.a_space, product.b_space, product.out_space))
@@ -153,18 +136,13 @@ def products(seconds: float) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["peers", "spherical", "layers", "products"])
+    parser.add_argument("--only", nargs="+", choices=["peers", "spherical", "products"])
     parser.add_argument("--seconds", type=float, default=2.0, help="of repeats for each case")
     args = parser.parse_args()
     torch.manual_seed(0)
     ours = ["eqlayers, first", "eqlayers, last"]
     tables = {
         "spherical": ("128x0e+128x1o+128x2e, in ms", ["Batch", "e3nn", *ours], spherical),
-        "layers": (
-            "The layers on the first case, in ms",
-            ["Layout", "Linear", "Gate", "Norm", "Bias", "Bias, norm mode"],
-            other_layers,
-        ),
         "products": ("Channel-wise products, in ms", ["a", "b", "out", "Batch", "e3nn", *ours], products),
     }
     for name in args.only or ["peers", *tables]:

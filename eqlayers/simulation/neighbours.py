@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 SKIN = 0.5  # Å beyond the cutoff
+SKEWED = 0.5  # a cell's volume over the product of its sides, under which a more compact cell is sought
 
 
 class Edges(NamedTuple):
@@ -89,7 +90,7 @@ def are_independent(periods: np.ndarray) -> bool:
 def compact(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Short, nearly orthogonal vectors of the same lattice, and the whole numbers that make them from these."""
     gram, count = periods @ periods.T, len(periods)
-    if np.linalg.det(gram) > math.prod(gram.diagonal()) / 4:
+    if np.linalg.det(gram) > math.prod(gram.diagonal()) * SKEWED**2:
         return periods, np.eye(count)
     from ase.geometry import minkowski_reduce
 
@@ -125,15 +126,9 @@ def in_box(positions: np.ndarray, periods: np.ndarray) -> Box:
 def find_pairs(positions: np.ndarray, periods: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
     """Targets, sources, shifts and lengths. A source's image lies at its position plus ``shift @ periods``."""
     box = in_box(positions, periods)
-    target, source, shifts, lengths = _searcher()("ijSd", box, cutoff)
+    target, source, shifts, lengths = _searcher()(box, cutoff)
     target, source = target.astype(np.int64), source.astype(np.int64)
     return target, source, (shifts + box.wraps[target] - box.wraps[source])[:, : len(periods)] @ box.change, lengths
-
-
-def find_vectors(positions: np.ndarray, periods: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
-    """Targets, sources, and the vectors from the former to the latter: for a structure that will not move."""
-    target, source, vectors = _searcher()("ijD", in_box(positions, periods), cutoff)
-    return target.astype(np.int64), source.astype(np.int64), vectors
 
 
 @functools.cache
@@ -144,12 +139,10 @@ def _searcher() -> Any:
         from ase.neighborlist import primitive_neighbor_list
 
         logging.getLogger("eqlayers").warning("neighbours are found by ASE, which is slow; pip install vesin")
-        return lambda wanted, box, cutoff: primitive_neighbor_list(
-            wanted, box.periodic, box.cell, box.positions, cutoff
-        )
+        return lambda box, cutoff: primitive_neighbor_list("ijSd", box.periodic, box.cell, box.positions, cutoff)
 
-    def search(wanted: str, box: Box, cutoff: float) -> Any:
+    def search(box: Box, cutoff: float) -> Any:
         pairs = vesin.NeighborList(cutoff=cutoff, full_list=True, n_threads=1)
-        return pairs.compute(box.positions, box.cell, box.periodic.tolist(), wanted)
+        return pairs.compute(box.positions, box.cell, box.periodic.tolist(), "ijSd")
 
     return search

@@ -31,7 +31,5 @@ trainer:
   max_epochs: 100
   lr: 0.007
   weight_decay: auto
-  momentum: 0.95
-  beta2: 0.95
   refresh: 8
   huber: 0.0

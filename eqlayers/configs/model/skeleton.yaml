@@ -4,6 +4,6 @@ channels: 48  # of each rank
 hidden: 64    # scalar features, and the width of the MLPs
 layers: 3
 cutoff: 4.0   # Å; the first round, which also sees the hydrogens, reaches 0.8 of it
-radial: 16    # functions of a bond's length
+radial: 10    # functions of a bond's length
 tensors: cartesian  # or spherical, the network of release 0.2
 name: skeleton

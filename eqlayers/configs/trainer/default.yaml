@@ -1,13 +1,13 @@
 max_epochs: 2
 max_steps: null    # ends the run sooner; the schedule shrinks with it
 max_minutes: null  # the same by the clock, which makes the result depend on the machine
-lr: 0.0045
+lr: 0.0055
 cooldown: 0.97  # the last share of the run, over which the learning rate falls to zero
 huber: 2.0      # errors under this many times the batch's mean count as squares; 0 trains on the MAE
 weight_decay: 0.0
-momentum: 0.9
+momentum: 0.95
 nesterov: true
-beta2: 0.99
+beta2: 0.95
 refresh: 16  # steps between renewals of SOAP's eigenbases
 gradient_clip: 1.0
 checkpoint_every: 500  # steps; there is also a checkpoint after each epoch

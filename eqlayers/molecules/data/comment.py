@@ -2,12 +2,13 @@
 
 import re
 
-_QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'(?![^\s,;=])"""
+_QUOTED = r""""[^"\\]*(?:\\.[^"\\]*)*"|'(?:[^'\\]|\\.)*'(?![^\s,;=])"""
 _BRACKETED = r"\{[^{}]*\}|\[(?:[^\[\]]|\[(?:[^\[\]]|\[(?:[^\[\]]|\[[^\[\]]*\])*\])*\])*\]"
 # A bare value that is followed by = is the next key, after a value that was left empty.
 _TOKEN = re.compile(
     rf"""(?P<key>{_QUOTED}|[^\s=,;]+)\s*=(?:\s+(?=[^\s=]+\s*=)|\s*(?P<value>{_QUOTED}|{_BRACKETED}|\S*))|{_QUOTED}|[^\s,;]+|\S"""
 )
+_IS_QUOTED = re.compile(_QUOTED).fullmatch
 
 
 class Value(str):
@@ -36,8 +37,10 @@ def parse_comment(line: str) -> tuple[dict[str, Value], str]:
 
 
 def _unquote(text: str) -> str:
-    if not re.fullmatch(_QUOTED, text):
+    if not text.startswith(("'", '"')) or not _IS_QUOTED(text):
         return text
+    if "\\" not in text:
+        return text[1:-1]
     return re.sub(r"""\\([\\"'n])""", lambda escape: "\n" if escape[1] == "n" else escape[1], text[1:-1])
 
 

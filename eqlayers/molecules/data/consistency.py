@@ -12,7 +12,7 @@ from ase.data import covalent_radii
 from numpy.polynomial import chebyshev
 
 from .frames import Frame
-from .graph import find_edges
+from .graph import Edges, find_edges
 
 _MOST_FRAMES, _MOST_EDGES, _MOST_ELEMENTS = 200, 200_000, 4
 _FUNCTIONS = 7
@@ -28,20 +28,23 @@ class _Terms(NamedTuple):
     by_strain: np.ndarray  # (9, coefficients)
 
 
-def slopes(frames: Sequence[Frame], cutoff: float) -> dict[str, float]:
+def slopes(frames: Sequence[Frame], neighbours: float, cutoff: float) -> dict[str, float]:
     """For "energy" and "stress": the labels over what the forces predict, where the data can tell."""
-    usable = [frame for frame in frames if frame.edges and np.isfinite(frame.labels["forces"]).all()]
-    edges = sum(frame.edges for frame in usable)
+    usable = [frame for frame in frames if math.isfinite(frame.labels["forces"].sum())]
+    edges = neighbours * sum(frame.size for frame in usable)
     step = max(1, math.ceil(len(usable) / _MOST_FRAMES), math.ceil(edges / _MOST_EDGES))
-    sizes = np.array([np.sqrt(np.square(frame.labels["forces"]).mean()) for frame in usable[::step]])
+    searched = [(frame, find_edges([frame.structure], cutoff)) for frame in usable[::step]]
+    searched = [(frame, own) for frame, own in searched if len(own.vectors)]
+    sizes = np.array([np.sqrt(np.square(frame.labels["forces"]).mean()) for frame, _ in searched])
     if not sizes.any():
         return {}
     # A few frames with very close atoms would decide everything.
     typical = np.median(sizes[sizes > 0])
-    sample = [frame for frame, size in zip(usable[::step], sizes, strict=True) if size < 10 * typical]
+    searched = [pair for pair, size in zip(searched, sizes, strict=True) if size < 10 * typical]
+    sample = [frame for frame, _ in searched]
     elements = np.unique(np.concatenate([frame.structure.numbers for frame in sample]))
-    shortest = min(frame.shortest.min() for frame in sample)
-    terms = [_terms(frame, elements, shortest, cutoff) for frame in sample]
+    shortest = min(own.lengths.min() for _, own in searched)
+    terms = [_terms(frame.structure.numbers, own, elements, shortest, cutoff) for frame, own in searched]
 
     design = np.concatenate([t.forces for t in terms])
     forces = np.concatenate([frame.labels["forces"].ravel() for frame in sample])
@@ -58,8 +61,7 @@ def slopes(frames: Sequence[Frame], cutoff: float) -> dict[str, float]:
     return {name: slope for name, slope in found.items() if slope is not None}
 
 
-def _terms(frame: Frame, elements: np.ndarray, shortest: float, cutoff: float) -> _Terms:
-    edges, numbers = find_edges([frame.structure], cutoff), frame.structure.numbers
+def _terms(numbers: np.ndarray, edges: Edges, elements: np.ndarray, shortest: float, cutoff: float) -> _Terms:
     (source, target), vectors, lengths = edges.ends, edges.vectors, edges.lengths
     if len(elements) <= _MOST_ELEMENTS:
         low, high = np.sort(np.searchsorted(elements, numbers)[edges.ends], axis=0)

@@ -15,8 +15,8 @@ from tqdm import tqdm
 
 from ..config import FilesConfig
 from ..errors import UserError
-from .geometry import SAME_PLACE, SHORTEST, Structure
-from .graph import checked_edges
+from .geometry import SAME_PLACE, Structure, check_geometry
+from .graph import find_edges
 from .structures import read_structures
 
 Labels = dict[str, np.ndarray]  # by quantity: a row for the structure, or one for each atom
@@ -29,8 +29,6 @@ class Frame:
     path: str
     number: int
     structure: Structure
-    edges: int
-    shortest: np.ndarray  # the least distance between each two of its elements, or the cutoff
     rest: bytes  # all else that the file said of it
     labels: Labels = field(default_factory=dict)
     weights: dict[str, float] | None = None  # if it states any but one
@@ -39,13 +37,10 @@ class Frame:
     @staticmethod
     def of(path: str, number: int, atoms: Atoms, cutoff: float) -> "Frame":
         structure = Structure.of(atoms)
-        edges, elements = checked_edges(structure, cutoff, SAME_PLACE), sorted(set(structure.numbers.tobytes()))
-        source, target = np.searchsorted(elements, structure.numbers)[edges.ends]
-        shortest = np.full((len(elements),) * 2, cutoff)
-        np.minimum.at(shortest.ravel(), source * len(elements) + target, edges.lengths)
+        check_geometry(structure, cutoff, SAME_PLACE)
         arrays = {name: values for name, values in atoms.arrays.items() if name not in ("numbers", "positions")}
         rest = pickle.dumps((atoms.cell.array.tolist(), atoms.pbc.tolist(), atoms.info, arrays))
-        return Frame(path, number, structure, len(source), shortest, rest)
+        return Frame(path, number, structure, rest)
 
     def to_atoms(self) -> Atoms:
         cell, pbc, info, arrays = pickle.loads(self.rest)
@@ -61,10 +56,9 @@ class Frame:
     def elements(self) -> set[int]:
         return set(self.structure.numbers.tobytes())
 
-    @property
-    def is_isolated_atom(self) -> bool:
+    def is_isolated_atom(self, cutoff: float) -> bool:
         """One atom with nothing around it, in a box or not."""
-        return self.size == 1 and not self.edges
+        return self.size == 1 and not find_edges([self.structure], cutoff).vectors.size
 
     @property
     def is_periodic(self) -> bool:
@@ -80,46 +74,25 @@ def naming(path: str, number: int) -> Iterator[None]:
         raise UserError(f"{path}, frame {number}: {error}") from None
 
 
+def progress_bar(title: str, total: int | None, unit: str, is_shown: bool) -> tqdm:
+    """It appears only if the work takes over a second."""
+    return tqdm(
+        desc=title, total=total, unit=unit, unit_scale=True, miniters=0, delay=1, leave=False, disable=not is_shown
+    )
+
+
 def read_frames(path: str, cutoff: float, shows_progress: bool = False) -> Iterator[tuple[Frame, Atoms]]:
-    """Some may have very close atoms, which teach the repulsion. If most have, the lengths are in another unit."""
-    close, bonded = [], 0
     size = Path(path).stat().st_size if Path(path).is_file() and not get_compression(path)[1] else None
-    options = {
-        "unit": "B",
-        "unit_scale": True,
-        "miniters": 0,
-        "delay": 1,
-        "leave": False,
-        "disable": not shows_progress,
-    }
-    with tqdm(desc=f"Reading {Path(path).name}", total=size, **options) as bar:
+    with progress_bar(f"Reading {Path(path).name}", size, "B", shows_progress) as bar:
         for number, record in enumerate(read_structures(path, bar.update)):
             with naming(path, number):
                 if isinstance(record, UserError):
                     raise record
                 frame = Frame.of(path, number, record, cutoff)
-            close += [frame] * bool(frame.shortest.min() < SHORTEST)
-            bonded += frame.edges > 0
             if number % 100 == 0:
                 bar.set_postfix_str(f"{number:,} frames", refresh=False)
                 bar.update(0)
             yield frame, record
-    if 2 * len(close) > bonded:
-        with naming(path, close[0].number):
-            checked_edges(close[0].structure, cutoff)
-
-
-def shortest_distances(frames: Sequence[Frame], elements: list[int], cutoff: float) -> np.ndarray:
-    """``(elements, elements)``: each pair's least distance, or the cutoff."""
-    by_elements: dict[frozenset[int], np.ndarray] = {}
-    for frame in frames:
-        own = frozenset(frame.elements)
-        by_elements[own] = np.minimum(by_elements.get(own, cutoff), frame.shortest)
-    found = np.full((len(elements),) * 2, cutoff)
-    for own, shortest in by_elements.items():
-        block = np.ix_(*[np.searchsorted(elements, sorted(own))] * 2)
-        found[block] = np.minimum(found[block], shortest)
-    return found
 
 
 def fingerprints(paths: dict[str, list[str]]) -> dict[str, str]:

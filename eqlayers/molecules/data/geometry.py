@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from scipy.spatial import KDTree
 
-from eqlayers.simulation.neighbours import compact, in_box
+from eqlayers.simulation.neighbours import SKEWED, compact, in_box
 
 from ..errors import UserError
 
@@ -31,15 +31,27 @@ class Structure(NamedTuple):
 
     @staticmethod
     def of(atoms: Atoms) -> "Structure":
-        cell = atoms.cell.array
-        periods = cell[periodic_axes(atoms)]
-        volume = abs(float(np.linalg.det(cell))) if len(periods) and np.isfinite(cell).all() else 0.0
-        return Structure(atoms.numbers.astype(np.uint8), atoms.positions, periods, volume or math.nan)
+        periods = atoms.cell.array[periodic_axes(atoms)]
+        return Structure(atoms.numbers.astype(np.uint8), atoms.positions, periods, periodic_volume(atoms))
+
+
+def _measure(vectors: list[list[float]]) -> float:
+    """The length, area or volume that one to three vectors span. For nine numbers, NumPy would take far longer."""
+    if len(vectors) == 1:
+        return math.hypot(*vectors[0])
+    (a, b, c), (d, e, f), *third = vectors
+    x, y, z = b * f - c * e, c * d - a * f, a * e - b * d
+    return abs(x * third[0][0] + y * third[0][1] + z * third[0][2]) if third else math.hypot(x, y, z)
 
 
 def periodic_axes(atoms: Atoms) -> np.ndarray:
     """A zero cell vector is no period, whatever ``pbc`` says."""
     return atoms.pbc & atoms.cell.array.any(axis=1)
+
+
+def periodic_volume(atoms: Atoms) -> float:
+    """NaN, for a molecule or a cell without a volume."""
+    return any(atoms.pbc.tolist()) and _measure(atoms.cell.array.tolist()) or math.nan
 
 
 def check_geometry(structure: Structure, cutoff: float, shortest: float = SHORTEST) -> None:
@@ -65,11 +77,10 @@ def check_geometry(structure: Structure, cutoff: float, shortest: float = SHORTE
 
 def _check_cell(periods: np.ndarray, atoms: int, cutoff: float) -> float:
     """Gives about how many images of an atom lie within the cutoff."""
-    if not np.abs(periods).max() <= 1e9:
+    sides = [math.hypot(*period) for period in periods.tolist()]
+    if not all(side <= 1e9 for side in sides):
         raise UserError("its cell is NaN, infinite or over 1e9 Å in size")
-    gram = periods @ periods.T
-    size = math.sqrt(max(np.linalg.det(gram), 0))
-    if size <= 1e-7 * math.sqrt(math.prod(gram.diagonal())):
+    if (size := _measure(periods.tolist())) <= 1e-7 * math.prod(sides):
         raise UserError("its cell is flat: the periodic vectors are not independent")
     images = (2 * cutoff, math.pi * cutoff**2, 4 / 3 * math.pi * cutoff**3)[len(periods) - 1] / size
     if (neighbours := images * (atoms if len(periods) == 3 else 1)) > MOST_NEIGHBOURS:
@@ -77,7 +88,9 @@ def _check_cell(periods: np.ndarray, atoms: int, cutoff: float) -> float:
             f"its cell is so small that an atom has about {neighbours:,.0f} neighbours within {cutoff:g} Å, "
             f"and the limit is {MOST_NEIGHBOURS:,}. {UNITS}"
         )
-    if (shortest := min(math.hypot(*period) for period in compact(periods)[0].tolist())) < SHORTEST:
+    if size <= SKEWED * math.prod(sides):
+        sides = np.linalg.norm(compact(periods)[0], axis=1).tolist()
+    if (shortest := min(sides)) < SHORTEST:
         raise UserError(f"its cell is so small that an atom is {shortest:.2g} Å from its own image. {UNITS}")
     return images
 

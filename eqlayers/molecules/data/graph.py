@@ -1,5 +1,6 @@
 """Structures as one graph: the only way into a model, and the only search for neighbours."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from eqlayers.simulation.neighbours import find_vectors
+from eqlayers.simulation.neighbours import SKEWED, compact
 
 from .geometry import SHORTEST, Structure, check_edges, check_geometry
 
@@ -27,19 +28,53 @@ NO_EDGES = Edges(np.zeros((2, 0), dtype=np.int64), np.zeros((0, 3)))
 
 def find_edges(structures: Sequence[Structure], cutoff: float) -> Edges:
     """Every pair within ``cutoff`` in both directions, periodic images too. The atoms are numbered throughout."""
-    if any(len(structure.periods) for structure in structures):
-        found = (find_vectors(structure.positions, structure.periods, cutoff) for structure in structures)
-        return join([Edges(np.stack([source, target]), vectors) for target, source, vectors in found], structures)
-    # Molecules are too small for a search each, so a fourth coordinate keeps them apart in one.
     positions = np.concatenate([structure.positions for structure in structures])
-    apart = np.arange(len(structures)).repeat([len(structure.numbers) for structure in structures]) * 2.0 * cutoff
-    pairs = (
-        KDTree(np.column_stack([positions, apart]), balanced_tree=False).query_pairs(cutoff, output_type="ndarray").T
-    )
-    vectors = positions.take(pairs[0], axis=0) - positions.take(pairs[1], axis=0)
-    return Edges(
-        np.concatenate([pairs, pairs[::-1]], axis=1).astype(np.int64, order="C"), np.concatenate([vectors, -vectors])
-    )
+    frame = np.arange(len(structures)).repeat([len(structure.numbers) for structure in structures])
+
+    def tree(points: np.ndarray, owner: np.ndarray) -> KDTree:
+        """Most structures are too small for a search each, so a fourth coordinate keeps them apart in one."""
+        return KDTree(np.column_stack([points, owner * 2.0 * cutoff]), balanced_tree=False, compact_nodes=False)
+
+    if not any(len(structure.periods) for structure in structures):
+        source, target = tree(positions, frame).query_pairs(cutoff, output_type="ndarray").T
+        vectors = positions.take(source, axis=0) - positions.take(target, axis=0)
+        ends = np.stack([np.concatenate([source, target]), np.concatenate([target, source])], dtype=np.int64)
+        return Edges(ends, np.concatenate([vectors, -vectors]))
+    points, atom, is_original = _images(positions, frame, _cells(structures), cutoff)
+    positions = points[is_original]
+    pairs = tree(positions, frame).sparse_distance_matrix(tree(points, frame[atom]), cutoff, output_type="ndarray")
+    is_other = np.flatnonzero(is_original)[pairs["i"]] != pairs["j"]
+    target, image = pairs["i"][is_other], pairs["j"][is_other]
+    vectors = points.take(image, axis=0) - positions.take(target, axis=0)
+    return Edges(np.stack([atom[image], target], dtype=np.int64), vectors)
+
+
+def _cells(structures: Sequence[Structure]) -> np.ndarray:
+    """``(structures, 3, 3)``: compact periods, filled up with zeros."""
+    cells = np.zeros((len(structures), 3, 3))
+    for cell, (_, _, periods, volume) in zip(cells, structures, strict=True):
+        is_compact = len(periods) == 3 and volume > SKEWED * math.prod(math.hypot(*side) for side in periods.tolist())
+        cell[: len(periods)] = periods if is_compact or not len(periods) else compact(periods)[0]
+    return cells
+
+
+def _images(positions: np.ndarray, frame: np.ndarray, cells: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
+    """All images within ``cutoff`` of their cell, in the order of the atoms: places, atoms, and which are inside."""
+    is_periodic = cells.any(2)
+    reciprocal = np.linalg.solve(cells @ cells.swapaxes(1, 2) + np.eye(3) * ~is_periodic[:, None], cells)
+    wraps, fractions = np.divmod(np.einsum("nij,nj->ni", reciprocal[frame], positions), 1)
+    points = positions - np.einsum("ni,nij->nj", wraps, cells[frame])
+    margins = cutoff * np.linalg.norm(reciprocal, axis=2)[frame]
+    first, last = np.ceil(-margins - fractions), np.floor(1 + margins - fractions) * is_periodic[frame]
+    counts = (last - first + 1).astype(np.int64)
+    atom, is_original = np.arange(len(points)), np.ones(len(points), dtype=bool)
+    for axis in range(3):
+        repeats = counts[atom, axis]
+        parent = np.arange(len(atom)).repeat(repeats)
+        shift = np.arange(len(parent)) + (first[atom, axis] - (repeats.cumsum() - repeats))[parent]
+        atom, is_original = atom[parent], is_original[parent] & (shift == 0)
+        points = points.take(parent, axis=0) + shift[:, None] * cells[:, axis].take(frame[atom], axis=0)
+    return points, atom, is_original
 
 
 def join(edges: Sequence[Edges], structures: Sequence[Structure]) -> Edges:

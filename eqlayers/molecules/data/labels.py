@@ -1,13 +1,14 @@
 """The labels of a frame. A label that a frame or an atom lacks is NaN."""
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from ase import Atoms
 
 from ..errors import UserError
-from .geometry import periodic_axes
+from .geometry import periodic_volume
 from .text import numbers
 
 USUAL_KEYS = {
@@ -53,7 +54,7 @@ def read_tensor(atoms: Atoms, key: str | None, per_atom: bool, rank: int) -> np.
     """``(atoms or 1, 3**rank)``, from the full tensor in C order or its Voigt form."""
     rows = len(atoms) if per_atom else 1
     values = None if key is None else read_values(atoms, key, per_atom)
-    if values is None or values.shape[1] <= 1 and np.isnan(values).all():
+    if values is None or values.shape[1] <= 1 and all(map(math.isnan, values.flat)):
         return np.full((rows, 3**rank), np.nan)
     if RANKS.get(values.shape[1]) != rank:
         sizes = " or ".join(str(size) for size in RANKS if RANKS[size] == rank)
@@ -74,8 +75,10 @@ def is_virial(key: str | None) -> bool:
 def read_stress(atoms: Atoms, key: str | None) -> np.ndarray:
     """``(1, 9)`` in ASE's sign. A key with "virial" in it holds minus the stress times the volume."""
     stress = read_tensor(atoms, key, False, 2)
+    if key is None:
+        return stress
     # Programs write zeros here for molecules, and GPUMD writes -1e6 for a virial that is missing.
-    if not periodic_axes(atoms).any() or not (volume := atoms.cell.volume) or (stress == -1e6).any():
+    if math.isnan(volume := periodic_volume(atoms)) or -1e6 in stress[0].tolist():
         return np.full_like(stress, np.nan)
     return -stress / volume if is_virial(key) else stress
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import UserError
 
 _BLOCK = 2**20  # bytes
+_PUNCTUATION = str.maketrans(",[]{}", " " * 5)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.ASCII)
 
 
@@ -80,6 +81,6 @@ def numbers(value: object, name: str) -> np.ndarray:
     text = value.removeprefix("_JSON").strip().rstrip(",;")
     if "," in text and re.search(r"\d,\d", text) and not re.search(r"[.\[]", text) and len(text.split()) > 1:
         raise UserError(f"{name} seems to have decimal commas: {text[:60]!r}. Write decimal points")
-    if (found := floats(re.findall(r"[^\s,\[\]{}]+", text))) is None:
+    if (found := floats(text.translate(_PUNCTUATION).split())) is None:
         raise UserError(f"{name} should hold numbers, but reads {text[:60]!r}")
     return found

@@ -1,7 +1,9 @@
 """XYZ and extended XYZ files. ASE takes only their tidy forms, and reads every comment as pairs."""
 
+import functools
+import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from .text import floats, number, numbers
 
 COUNT = re.compile(r"\s*([0-9]{1,12})\s*")
 _PROPERTIES = re.compile(r"[^:]+:[SRIL]:[1-9]\d{0,5}(:[^:]+:[SRIL]:[1-9]\d{0,5})*", re.IGNORECASE)
+_DIGITS = re.compile(r"[0-9][0-9.eE+-]*")
 _SPECIAL = "properties", "lattice", "pbc"
 _FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 
@@ -66,12 +69,10 @@ def _rows(lines: _Lines, start: int, header: str) -> list[list[str]]:
     """The words of each atom in the frame at ``start``."""
     if (stated := COUNT.fullmatch(header)) is None:
         raise UserError(f"line {start + 1} should hold the number of atoms, but reads {header[:60]!r}")
-    count, rows = int(stated[1]), []
-    for line in lines.take(start + 2, count):
-        words = line.split()
-        if len(words) < 2 and (not words or COUNT.fullmatch(line)):
-            break
-        rows.append(words)
+    count = int(stated[1])
+    rows = list(map(str.split, lines.take(start + 2, count)))
+    if min(map(len, rows), default=2) < 2:  # a blank line, or the next count, ends the frame
+        rows = list(itertools.takewhile(lambda words: words and not COUNT.fullmatch(" ".join(words)), rows))
     if len(rows) < count:
         raise UserError(f"wrong atom count: line {start + 1} says {count}, and {len(rows)} atom lines follow")
     return rows
@@ -110,7 +111,7 @@ def _frame(comment: str, rows: list[list[str]], first_line: int) -> Atoms:
 
     unit = length_unit(pairs, free_text)
     cell = np.zeros(9)
-    if len(re.findall(r"[0-9][0-9.eE+-]*", lattice)) >= 3:  # otherwise it is free text, as in lattice=fcc
+    if len(_DIGITS.findall(lattice)) >= 3:  # otherwise it is free text, as in lattice=fcc
         cell = numbers(lattice, "Lattice")
         if cell.size != 9:
             raise UserError(f"Lattice should hold nine numbers, but holds {cell.size}: {lattice[:60]!r}")
@@ -137,13 +138,10 @@ _ESSENTIAL = ("species", "z", "numbers", "element", "symbols"), ("pos", "positio
 
 def _columns(properties: str, rows: list[list[str]], first_line: int) -> dict[str, np.ndarray]:
     """The columns that ``Properties`` declares. Without it: an element, three coordinates, and anything else."""
-    is_declared = _PROPERTIES.fullmatch(properties) is not None
-    if not is_declared and ":" in properties:
-        raise UserError(f"cannot read Properties={properties[:60]}; it should be like species:S:1:pos:R:3")
-    fields = (properties if is_declared else "species:S:1:pos:R:3").split(":")
+    is_declared, by_column = ":" in properties, list(zip(*rows, strict=False))
     columns, first = {}, 0
-    for name, kind, width in zip(fields[::3], map(str.upper, fields[1::3]), map(int, fields[2::3]), strict=True):
-        array = _column([word for row in rows for word in row[first : first + width]], kind)
+    for name, kind, width in _declared(properties if is_declared else "species:S:1:pos:R:3"):
+        array = _column(sum(by_column[first : first + width], ()), kind)
         if array is None or array.size < len(rows) * width:
             own = (row[first : first + width] for row in rows)
             bad = next(n for n, words in enumerate(own) if len(words) < width or _column(words, kind) is None)
@@ -152,17 +150,27 @@ def _columns(properties: str, rows: list[list[str]], first_line: int) -> dict[st
                 f"line {first_line + bad} should hold {expected}, with decimal points, but reads "
                 f"{' '.join(rows[bad])[:60]!r}; if it is no atom, the atom count is wrong"
             )
-        array = array.reshape(len(rows), width)
+        array = array.reshape(width, len(rows)).T.copy()
         if kind == "I" and np.all(np.abs(array) < 2**53) and np.array_equal(array, array.round()):
             array = array.astype(np.int64)
         columns[name], first = array[:, 0] if width == 1 else array, first + width
     # Undeclared columns after the coordinates are harmless. After others, they may have shifted a label.
-    if len(columns) > 2 and (longer := next((n for n, row in enumerate(rows) if len(row) > first), None)) is not None:
+    if len(columns) > 2 and max(map(len, rows), default=0) > first:
+        longer = next(n for n, row in enumerate(rows) if len(row) > first)
         raise UserError(f"line {first_line + longer} has {len(rows[longer])} columns, and Properties declares {first}")
     return columns
 
 
-def _column(words: list[str], kind: str) -> np.ndarray | None:
+@functools.lru_cache(maxsize=64)
+def _declared(properties: str) -> list[tuple[str, str, int]]:
+    """Each column's name, kind and width."""
+    if not _PROPERTIES.fullmatch(properties):
+        raise UserError(f"cannot read Properties={properties[:60]}; it should be like species:S:1:pos:R:3")
+    fields = properties.split(":")
+    return list(zip(fields[::3], map(str.upper, fields[1::3]), map(int, fields[2::3]), strict=True))
+
+
+def _column(words: Sequence[str], kind: str) -> np.ndarray | None:
     if kind == "L":
         flags = [_FLAGS.get(word.lower()) for word in words]
         return None if None in flags else np.array(flags)
@@ -176,7 +184,7 @@ def _elements(column: list[Any], first_line: int) -> np.ndarray:
         if not 0 < found < len(chemical_symbols):
             raise UserError(f"line {first_line + symbols.index(symbol)}: {symbol[:60]!r} is not an element")
         known[symbol] = found
-    return np.array([known[symbol] for symbol in symbols], dtype=int)
+    return np.fromiter(map(known.get, symbols), int)
 
 
 def format_xyz(atoms: Atoms, info: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:

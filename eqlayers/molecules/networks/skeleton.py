@@ -25,6 +25,11 @@ def space(*terms: str) -> Space:
     return Space("+".join(terms), layout="channels_last")
 
 
+def whole(*terms: str) -> Space:
+    """For matrices that are symmetric already: a layer on ``T2`` spends no time on making them so."""
+    return space(*(term.replace("[ij=ji]", "T2") for term in terms))
+
+
 class Powers(nn.Module):
     """The two highest powers of a unit vector, such as r and r ⊗ r. The lower ones are their traces."""
 
@@ -74,7 +79,7 @@ class Update(nn.Module):
         # The contraction of two sums over neighbours is a sum over pairs of them, so it holds their angles.
         self.contract = TensorProduct(received, received, "T0", separate=True)
         self.scalars = nn.Linear(hidden + channels + self.contract.out_space.dim, hidden, bias=False)
-        changed = space(f"{hidden}xT0", *terms[1:] * changes_tensors)
+        changed = whole(f"{hidden}xT0", *terms[1:] * changes_tensors)
         self.bias, self.gate = Bias(changed), GatedActivation(changed)
         self.step = nn.Linear(hidden, hidden)
         with torch.no_grad():  # at first, x barely changes and the gates are half open
@@ -119,15 +124,15 @@ class SkeletonNetwork(nn.Module):
         hidden: int = 64,
         layers: int = 3,
         cutoff: float = 4.0,
-        radial: int = 16,
+        radial: int = 10,
     ) -> None:
         super().__init__()
         self.hidden, self.channels, self.cutoff, self.radial = hidden, channels, cutoff, radial
         self.embedding = nn.Embedding(elements, hidden)
         self.directions = self.directions_layer(max_rank)
         terms, x = [f"{channels}x{self.tensor(rank)}" for rank in range(max_rank + 1)], f"{hidden}xT0"
-        features, common = space(x, *terms[1:]), (Space(self.directions.out_space), space(*terms), radial)
-        self.norms = nn.ModuleList(self.norm(features if n else space(x)) for n in range(layers))
+        features, common = whole(x, *terms[1:]), (Space(self.directions.out_space), space(*terms), radial)
+        self.norms = nn.ModuleList(self.norm(whole(x, *(terms[1:] if n else []))) for n in range(layers))
         later = [Messages(features, space(*terms[: sent_rank + 1]), *common) for _ in range(layers - 1)]
         self.messages = nn.ModuleList([Messages(space(x), space(terms[0]), *common), *later])
         self.gives_tensors = set(Space(out).multiplicities) != {"0e"}
@@ -148,7 +153,10 @@ class SkeletonNetwork(nn.Module):
         nn.init.constant_(*layer.parameters(), math.sqrt(2))
         return layer
 
-    def bonds(self, ends: Tensor, vectors: Tensor, length: Tensor, cutoff: float) -> Bonds:
+    def bonds(self, ends: Tensor, vectors: Tensor, chosen: Tensor, cutoff: float) -> Bonds:
+        edges = chosen.nonzero()[:, 0]
+        vectors = vectors.index_select(0, edges)
+        ends, length = ends.index_select(1, edges), torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
         # Waves in the length's logarithm resolve stiff, short bonds. Fast waves count less, and so do far atoms.
         order = torch.arange(self.radial).to(length)
         angle = (length / _SHORTEST).log() * (math.pi / math.log(max(cutoff / _SHORTEST, 2)))
@@ -161,19 +169,17 @@ class SkeletonNetwork(nn.Module):
         The edges are all pairs within the cutoff, in both directions. A vector points from target to source. A batch
         is one graph, with no edge between its molecules.
         """
-        centres, number = is_centre.nonzero()[:, 0], is_centre.cumsum(0) - 1
-        length, reach = torch.linalg.vector_norm(vectors, dim=1, keepdim=True), _FIRST_REACH * self.cutoff
-        from_centre, to_centre = is_centre[edge_index]
-        near = (to_centre & (length[:, 0] < reach)).nonzero()[:, 0]
-        inner = (to_centre & from_centre).nonzero()[:, 0]
-        around = self.bonds(edge_index[:, near], vectors[near], length[near], reach)
-        between = self.bonds(number[edge_index[:, inner]], vectors[inner], length[inner], self.cutoff)
+        (source, target), number, reach = edge_index, is_centre.cumsum(0) - 1, _FIRST_REACH * self.cutoff
+        to_centre, is_near = is_centre[target], torch.linalg.vector_norm(vectors, dim=1) < reach
+        between = self.bonds(number[edge_index], vectors, to_centre & is_centre[source], self.cutoff)
 
-        x = elements @ self.embedding.weight
-        normed = self.norms[0](x)
-        summed = self.messages[0](normed, around)[1]
-        step, h = self.updates[0](normed.index_select(0, centres), summed.index_select(0, centres))
-        x = x.index_select(0, centres) + step
+        # At first, an atom is known by its element alone. So the first sources are elements, counted from one.
+        x, table = elements[is_centre] @ self.embedding.weight, nn.functional.pad(self.embedding.weight, (0, 0, 1, 0))
+        element = (elements @ torch.arange(1, len(table)).to(elements)).long()
+        around = self.bonds(torch.stack([element[source], number[target]]), vectors, to_centre & is_near, reach)
+        nodes = nn.functional.pad(self.norms[0](table), (0, 0, 0, max(len(x) - len(table), 0)))
+        step, h = self.updates[0](self.norms[0](x), self.messages[0](nodes, around)[1][: len(x)])
+        x = x + step
 
         for norm, messages, update in zip(self.norms[1:], self.messages[1:], self.updates[1:], strict=True):
             normed = norm(torch.cat([x, h], dim=1))

@@ -11,15 +11,15 @@ _ATOMS, _EDGES = 160, 2600  # at most, in a batch
 _FEW_FRAMES = 30  # for each element
 
 
-def choose_settings(config: Config, train: Sequence[Frame]) -> tuple[Config, list[str]]:
+def choose_settings(config: Config, train: Sequence[Frame], neighbours: float) -> tuple[Config, list[str]]:
     """The config with a value for each ``auto``, and what to print about it."""
     if not config.undecided:
         return config, []
-    atoms, edges = (sum(getattr(frame, name) for frame in train) / len(train) for name in ("size", "edges"))
+    atoms = sum(frame.size for frame in train) / len(train)
     elements = len({z for frame in train for z in frame.elements})
     is_molecular = 2 * sum(frame.is_periodic for frame in train) < len(train)
     is_potential = isinstance(config.target, PotentialConfig)
-    frames_in_batch = min(_ATOMS / atoms, _EDGES / max(edges, 1))
+    frames_in_batch = min(_ATOMS, _EDGES / neighbours) / atoms
     values: dict[str, Any] = {
         "data.batch_size": max(1, int(frames_in_batch / config.processes)) * config.processes,
         "model.channels": 16 if not is_molecular else 48 if is_potential else 32,
@@ -28,7 +28,7 @@ def choose_settings(config: Config, train: Sequence[Frame]) -> tuple[Config, lis
         "model.edge_hidden": 32 if is_molecular else 16,
         "model.smooth": is_molecular,
         "target.energy_weight": 1.0 if is_molecular else 5.0,
-        "trainer.weight_decay": 0.3 if len(train) < _FEW_FRAMES * elements else 0.0,
+        "trainer.weight_decay": 0.1 if len(train) < _FEW_FRAMES * elements else 0.0,
     }
     chosen = " ".join(f"{key}={str(values[key]).lower()}" for key in config.undecided)
     for key in config.undecided:

@@ -13,6 +13,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
 from ..config import Config, FilesConfig
+from ..data.distances import check_distances, mean_neighbours
 from ..data.frames import (
     Frame,
     Labels,
@@ -22,7 +23,6 @@ from ..data.frames import (
     name_of,
     naming,
     read_frames,
-    shortest_distances,
 )
 from ..data.graph import Graph, find_edges
 from ..data.labels import read_weight
@@ -56,6 +56,7 @@ class FramesProblem(Problem):
         assert isinstance(config.data, FilesConfig)
         self.config, self.data, self.is_new = config, config.data, not saved
         self.lines: list[str] = []
+        self.shows_progress = config.trainer.progress_bar and rank_zero_only.rank == 0  # type: ignore[attr-defined]
         paths = self.data.paths
         files = {split: self._read(names, split == "train") for split, names in paths.items()}
         self.fingerprints = fingerprints(paths)
@@ -67,8 +68,12 @@ class FramesProblem(Problem):
         self._split(files)
         self._find_elements()
         train = self.frames["train"]
-        self.config, chosen = choose_settings(config, train)
-        self.lines += chosen
+        if self.is_new:
+            cutoff = config.model.cutoff
+            self.shortest = check_distances([*self.frames.values()], self.elements, cutoff, self.shows_progress)
+            self.neighbours = max(mean_neighbours(train, cutoff), 1.0)
+            self.config, chosen = choose_settings(config, train, self.neighbours)
+            self.lines += chosen
         self.batch_size = min(self.config.data.batch_size, len(train) - len(train) % config.processes)
         if not self.batch_size:
             raise UserError(f"{len(train)} training frames are too few for {config.processes} processes")
@@ -106,8 +111,7 @@ class FramesProblem(Problem):
         """The trivial prediction of a quantity, as :meth:`stacked`."""
 
     def _read(self, paths: list[str], is_training: bool) -> list[Frame]:
-        shows_progress = self.config.trainer.progress_bar and rank_zero_only.rank == 0  # type: ignore[attr-defined]
-        found = (pair for path in paths for pair in read_frames(path, self.config.model.cutoff, shows_progress))
+        found = (pair for path in paths for pair in read_frames(path, self.config.model.cutoff, self.shows_progress))
         frames = []
         for frame, atoms in self.survey(found) if is_training else found:
             with naming(frame.path, frame.number):
@@ -182,11 +186,11 @@ class FramesProblem(Problem):
         if len(charges) > 1 or len(spins) > 1:
             self.lines.append("Warning: the frames differ in charge or spin, and the model sees only their atoms")
         return {
-            "shortest": shortest_distances(train, self.elements, self.config.model.cutoff).tolist(),
+            "shortest": self.shortest.tolist(),
             "elements": self.elements,
             "charges": charges,
             "multiplicities": spins,
-            "neighbours": max(sum(frame.edges for frame in train) / sum(frame.size for frame in train), 1.0),
+            "neighbours": self.neighbours,
         }
 
     def _targets(self, frames: Sequence[Frame]) -> dict[str, Tensor]:

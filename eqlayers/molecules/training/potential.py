@@ -114,7 +114,7 @@ class PotentialProblem(FramesProblem):
         return {name: self._label(atoms, name, key) for name, key in keys.items()}
 
     def check_file(self, frames: list[Frame], is_training: bool) -> list[Frame]:
-        found, self.used = self.used, defaultdict(Counter)
+        found, self.used, cutoff = self.used, defaultdict(Counter), self.config.model.cutoff
         for name in self.spellings if is_training else []:
             counts = ", ".join(
                 f"{key} in {count} of {len(frames)} frames" for key, count in found.get(name, {}).items()
@@ -130,13 +130,13 @@ class PotentialProblem(FramesProblem):
                     f"Set target.{name}_key to one of them, or to none"
                 )
         for frame in frames if is_training else []:
-            if frame.is_isolated_atom and np.isfinite(energy := frame.labels["energy"].item()):
+            if frame.is_isolated_atom(cutoff) and np.isfinite(energy := frame.labels["energy"].item()):
                 self.alone[int(frame.structure.numbers[0])].append(energy)
-        return [frame for frame in frames if not frame.is_isolated_atom]
+        return [frame for frame in frames if not frame.is_isolated_atom(cutoff)]
 
     def _check_labels(self) -> None:
         frames = self.frames["train"]
-        slopes = consistency.slopes(frames, self.config.model.cutoff)
+        slopes = consistency.slopes(frames, self.neighbours, self.config.model.cutoff)
         try:
             self.lines.append(diagnosis.judge_slopes(slopes, self.target))
         except UserError as error:
@@ -163,7 +163,7 @@ class PotentialProblem(FramesProblem):
         scale = root_mean_square(self.in_blocks("forces")) or 3 * root_mean_square([left])
         common = self.common_fit()
         if self.target.core:
-            common["core"] = core_radii(self.elements, np.array(common["shortest"]), self.config.model.cutoff).tolist()
+            common["core"] = core_radii(self.elements, self.shortest, self.config.model.cutoff).tolist()
         return Fit(**common, references=references[:, None].tolist(), scale=max(scale, 1e-3), isolated=isolated)
 
     def make_quantities(self) -> dict[str, Quantity]:

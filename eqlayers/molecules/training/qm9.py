@@ -41,7 +41,7 @@ def _mean_over_processes(value: Tensor, device: torch.device) -> float:
 
 
 class QM9Problem(Problem):
-    evaluation_batch_size = 64
+    evaluation_batch_size = 160
 
     def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
         assert isinstance(config.data, DataConfig) and isinstance(config.target, TargetConfig)

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from eqlayers.molecules import load
 from eqlayers.molecules.data.comment import parse_comment, quote
 from eqlayers.molecules.data.geometry import Structure
-from eqlayers.molecules.data.graph import checked_edges
+from eqlayers.molecules.data.graph import checked_edges, find_edges
 from eqlayers.molecules.data.structures import read_structures
 from eqlayers.molecules.data.xyz import format_xyz, read_xyz
 from tests.molecules.helpers import FIXTURES
@@ -238,3 +238,17 @@ def test_atoms_in_the_same_place_are_found_in_small_and_large_structures(count, 
     positions[-1] = positions[0]
     with pytest.raises(ValueError, match=f"atoms 1 and {count} are in the same place"):
         checked_edges(Structure.of(Atoms([6] * count, positions, cell=[2.0 * count, 9, 9], pbc=pbc)), 3.0)
+
+
+@given(st.integers(0, 10**6), st.lists(st.lists(st.booleans(), min_size=3, max_size=3), min_size=2, max_size=4))
+def test_one_search_serves_a_batch_of_molecules_slabs_and_crystals(seed, flags):
+    random = np.random.default_rng(seed)
+    cells = (np.diag(random.uniform(2, 7, 3)) + np.tril(random.uniform(-3, 3, (3, 3)), -1) for _ in flags)
+    # The first atom lies on a corner of the cell.
+    frames = [Atoms("HOC", random.normal(0, 4, (3, 3)) * [[0], [1], [1]], cell=next(cells), pbc=pbc) for pbc in flags]
+    index, vectors = find_edges([Structure.of(atoms) for atoms in frames], 4.5)
+    expected = [
+        np.column_stack(neighbor_list("jiD", atoms, 4.5)) + [3 * n, 3 * n, 0, 0, 0] for n, atoms in enumerate(frames)
+    ]
+    both = np.column_stack([*index, vectors]), np.concatenate(expected)
+    np.testing.assert_allclose(*(rows[np.lexsort(rows.round(6).T)] for rows in both), atol=1e-9)

@@ -96,7 +96,8 @@ def test_settings_are_chosen_from_the_data_printed_and_stored(tmp_path, capsys):
     assert [(config.model.smooth, config.data.batch_size) for config in configs] == [(True, 40), (False, 3)]
 
 
-def test_the_shortest_distances_are_those_of_the_training_frames(tmp_path):
+def test_the_shortest_distances_are_those_of_the_training_frames(tmp_path, monkeypatch):
+    monkeypatch.setattr("eqlayers.molecules.data.distances._BLOCK", 3)
     problem = problem_of(alloys(12), tmp_path, "data.val_size=5")
     expected = np.full((2, 2), 3.6)
     for atoms in (alloys(12)[frame.number] for frame in problem.frames["train"]):

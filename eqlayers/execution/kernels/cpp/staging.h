@@ -63,8 +63,21 @@ Size transpose_term(const Move* move, const T* from, T* to, std::integer_sequenc
     return c;
 }
 
+template <class T> INLINE void add_scaled(const T* from, T value, Size count, T* to) {
+    if (count == 1) return void(*to += value * *from);
+    Size c = 0;
+    for (; c + lanes<T> <= count; c += lanes<T>) store(to + c, load(to + c) + value * load(from + c));
+    for (; c < count; ++c) to[c] += value * from[c];
+}
+
 template <bool staging, class T> void add_moves(const Layout& layout, const T* from, T* __restrict to) {
     for (const Move* move = layout.move; move < layout.move + layout.moves;) {
+        if (move->stride == 1 || move->count == 1) {
+            add_scaled<T>(from + (staging ? move->from : move->at), move->value, move->count,
+                          to + (staging ? move->at : move->from));
+            ++move;
+            continue;
+        }
         const int dim = vector_bytes == 64 ? transposition(layout, move) : 0;  // it needs shuffles of two vectors
         Size done = 0;
         if (dim == 3) done = transpose_term<staging, 3>(move, from, to, std::make_integer_sequence<int, 3>());
@@ -74,11 +87,8 @@ template <bool staging, class T> void add_moves(const Layout& layout, const T* f
             const T value = move->value, *source = from + (staging ? move->from : move->at);
             const Size stride = move->stride, count = move->count;
             T* target = to + (staging ? move->at : move->from);
-            if (stride == 1)
-                for (Size c = 0; c < count; ++c) target[c] += value * source[c];
-            else
-                for (Size c = done; c < count; ++c)
-                    target[staging ? c : c * stride] += value * source[staging ? c * stride : c];
+            for (Size c = done; c < count; ++c)
+                target[staging ? c : c * stride] += value * source[staging ? c * stride : c];
         }
     }
 }
