@@ -7,9 +7,9 @@ import numpy as np
 
 from .frames import Frame, naming, progress_bar
 from .geometry import SAME_PLACE, SHORTEST
-from .graph import checked_edges, find_edges
+from .graph import checked_edges, find_edges, find_nearest
 
-_BLOCK, _SAMPLE = 2000, 30_000  # atoms
+_BLOCK, _SAMPLE = 2000, 15_000  # atoms
 
 
 def _blocks(frames: Sequence[Frame]) -> Iterator[Sequence[Frame]]:
@@ -56,9 +56,9 @@ def _close_frames(block: Sequence[Frame], elements: list[int], shortest: np.ndar
     structures = [frame.structure for frame in block]
     kinds = np.searchsorted(elements, np.concatenate([structure.numbers for structure in structures]))
     reach = SHORTEST if shortest is None else max(SHORTEST, shortest[np.ix_(*[np.unique(kinds)] * 2)].max())
-    edges = find_edges(structures, reach)
-    lengths = edges.lengths
+    atom, kind, distance = find_nearest(structures, kinds, reach)
     if shortest is not None:
-        np.minimum.at(shortest, tuple(kinds[edges.ends]), lengths)
-    owners = np.searchsorted(np.cumsum([frame.size for frame in block]), edges.ends[0, lengths < SHORTEST], "right")
+        np.minimum.at(shortest, (kinds[atom], kind), distance)
+        np.minimum(shortest, shortest.T, out=shortest)
+    owners = np.searchsorted(np.cumsum([frame.size for frame in block]), atom[distance < SHORTEST], "right")
     return [block[number] for number in np.unique(owners)]

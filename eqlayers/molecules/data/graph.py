@@ -28,25 +28,48 @@ NO_EDGES = Edges(np.zeros((2, 0), dtype=np.int64), np.zeros((0, 3)))
 
 def find_edges(structures: Sequence[Structure], cutoff: float) -> Edges:
     """Every pair within ``cutoff`` in both directions, periodic images too. The atoms are numbered throughout."""
-    positions = np.concatenate([structure.positions for structure in structures])
-    frame = np.arange(len(structures)).repeat([len(structure.numbers) for structure in structures])
-
-    def tree(points: np.ndarray, owner: np.ndarray) -> KDTree:
-        """Most structures are too small for a search each, so a fourth coordinate keeps them apart in one."""
-        return KDTree(np.column_stack([points, owner * 2.0 * cutoff]), balanced_tree=False, compact_nodes=False)
-
+    positions, frame = _joined(structures)
     if not any(len(structure.periods) for structure in structures):
-        source, target = tree(positions, frame).query_pairs(cutoff, output_type="ndarray").T
+        source, target = _tree(positions, frame, cutoff).query_pairs(cutoff, output_type="ndarray").T
         vectors = positions.take(source, axis=0) - positions.take(target, axis=0)
         ends = np.stack([np.concatenate([source, target]), np.concatenate([target, source])], dtype=np.int64)
         return Edges(ends, np.concatenate([vectors, -vectors]))
     points, atom, is_original = _images(positions, frame, _cells(structures), cutoff)
     positions = points[is_original]
-    pairs = tree(positions, frame).sparse_distance_matrix(tree(points, frame[atom]), cutoff, output_type="ndarray")
+    inside, around = _tree(positions, frame, cutoff), _tree(points, frame[atom], cutoff)
+    pairs = inside.sparse_distance_matrix(around, cutoff, output_type="ndarray")
     is_other = np.flatnonzero(is_original)[pairs["i"]] != pairs["j"]
     target, image = pairs["i"][is_other], pairs["j"][is_other]
     vectors = points.take(image, axis=0) - positions.take(target, axis=0)
     return Edges(np.stack([atom[image], target], dtype=np.int64), vectors)
+
+
+def find_nearest(structures: Sequence[Structure], kinds: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
+    """Atoms, kinds and distances: each atom's nearest neighbour of its own kind, and of each later one, or infinity."""
+    (positions, frame), count = _joined(structures), kinds.max() + 1
+    points, image_of, is_original = _images(positions, frame, _cells(structures), cutoff)
+    is_present = np.zeros((len(structures), count), dtype=bool)
+    is_present[frame, kinds] = True
+    atom, kind = np.nonzero(is_present[frame] & (np.arange(count) >= kinds[:, None]))
+    tree = _tree(points, (frame * count + kinds)[image_of], cutoff)
+    asked = _apart(points[is_original][atom], frame[atom] * count + kind, cutoff)
+    first, second = tree.query(asked, k=2, distance_upper_bound=cutoff)[0].T
+    return atom, kind, np.where(kind == kinds[atom], second, first)  # an atom is its own nearest
+
+
+def _joined(structures: Sequence[Structure]) -> tuple[np.ndarray, np.ndarray]:
+    """All positions, and each atom's structure."""
+    sizes = [len(structure.numbers) for structure in structures]
+    return np.concatenate([structure.positions for structure in structures]), np.arange(len(sizes)).repeat(sizes)
+
+
+def _apart(points: np.ndarray, groups: np.ndarray, cutoff: float) -> np.ndarray:
+    """Most structures are too small for a search each, so a fourth coordinate keeps them apart in one."""
+    return np.column_stack([points, groups * (100.0 * cutoff)])
+
+
+def _tree(points: np.ndarray, groups: np.ndarray, cutoff: float) -> KDTree:
+    return KDTree(_apart(points, groups, cutoff), leafsize=16, balanced_tree=False, compact_nodes=False)
 
 
 def _cells(structures: Sequence[Structure]) -> np.ndarray:
