@@ -92,6 +92,10 @@ def other_groups() -> Iterator[list[object]]:
 
 
 def paper_tables(top: int) -> Iterator[list[object]]:
+    """Shao et al.'s tables, with cold caches: every projector, every dense basis matrix, their factors, and a layer.
+
+    Writing memory sets the time of the first two. Rank 9 has 3,139 projectors of 1.5 GB each, and rank 8's basis 39 TB.
+    """
     for rank in range(4, 10):
         yield [
             rank,

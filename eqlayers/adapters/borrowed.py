@@ -108,18 +108,19 @@ def _are_same(one: Tensor, other: Tensor) -> bool:
     return one.dtype == other.dtype and one.device == other.device and torch.equal(one, other)
 
 
+def _obstacle(name: str, like: Tensor) -> str | None:
+    if not like.is_cpu:
+        return f"is on {like.device.type}"
+    if "Compile" in name:
+        return "is compiled"
+    return "has no kernels to run on" if backend() == "torch" else None
+
+
 def call_model(model: nn.Module, call: Callable[[], Any]) -> Any:
     name, like = type(model).__name__, next(model.parameters(), None)
     if _building.is_set() or like is None or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack():
         return call()
-    if not like.is_cpu or backend() == "torch" or "Compile" in name:
-        cause = (
-            f"is on {like.device.type}"
-            if not like.is_cpu
-            else "is compiled"
-            if "Compile" in name
-            else "has no kernels to run on"
-        )
+    if cause := _obstacle(name, like):
         say(f"{name} {cause}, so it runs as it is")
         return call()
     with _lock:

@@ -21,7 +21,7 @@ def evaluate(build: Callable[[], Circuit | None], define: Callable[..., Tensor],
     """``define(*inputs)``, by the kernel where that is possible. A compiler does better with the definition."""
     if torch.compiler.is_compiling() or not can_run(inputs):
         return define(*inputs)
-    if transforms_are_active() and not all(map(is_plain, inputs)):
+    if not all(map(is_plain, inputs)):
         note_leaving("a gate, a norm, a bias or harmonics under torch.func")
         return define(*inputs)
     circuit = build()

@@ -271,15 +271,12 @@ AUTOMATIC = {
 
 
 def parse_new(values: dict[str, Any]) -> Config:
-    """The settings of a new run. On users' files, some may be ``auto``."""
+    """The settings of a new run. Some may be ``auto``: on QM9, only the batch size."""
     undecided, has_files = [], isinstance(values.get("data"), Mapping) and "train" in values["data"]
     for key, stand_in in AUTOMATIC.items():
         section, name = key.split(".")
-        if (
-            (has_files or section == "target")
-            and isinstance(values.get(section), Mapping)
-            and values[section].get(name) == "auto"
-        ):
+        is_auto = isinstance(values.get(section), Mapping) and values[section].get(name) == "auto"
+        if is_auto and (has_files or section in ("data", "target")):
             values = {**values, section: {**values[section], name: stand_in}}
             undecided.append(key)
     return parse(Config, {**values, "undecided": tuple(undecided)})

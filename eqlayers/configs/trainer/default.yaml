@@ -10,7 +10,7 @@ nesterov: true
 beta2: 0.95
 refresh: 16  # steps between renewals of SOAP's eigenbases
 gradient_clip: 1.0
-checkpoint_every: 500  # steps; there is also a checkpoint after each epoch
+checkpoint_every: 500  # steps; there is also a checkpoint after an epoch, at most every five seconds
 progress_bar: true
 accelerator: auto
 devices: 1

@@ -9,6 +9,11 @@ from ..data.frames import Frame
 
 _ATOMS, _EDGES = 160, 2600  # at most, in a batch
 _FEW_FRAMES = 30  # for each element
+_ROOMY = 200  # Å³ for each atom. A cell with more is a box around a molecule
+
+
+def _is_condensed(frame: Frame) -> bool:
+    return frame.is_periodic and not frame.structure.volume > _ROOMY * frame.size
 
 
 def choose_settings(config: Config, train: Sequence[Frame], neighbours: float) -> tuple[Config, list[str]]:
@@ -17,7 +22,7 @@ def choose_settings(config: Config, train: Sequence[Frame], neighbours: float) -
         return config, []
     atoms = sum(frame.size for frame in train) / len(train)
     elements = len({z for frame in train for z in frame.elements})
-    is_molecular = 2 * sum(frame.is_periodic for frame in train) < len(train)
+    is_molecular = 2 * sum(map(_is_condensed, train)) < len(train)
     is_potential = isinstance(config.target, PotentialConfig)
     frames_in_batch = min(_ATOMS, _EDGES / neighbours) / atoms
     values: dict[str, Any] = {

@@ -1,5 +1,6 @@
 """A target of QM9, scored by the mean absolute error."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,16 @@ from ..model.fit import Fit
 from ..model.readout import invariants
 from . import reports
 from .problem import Batch, Problem, Split
+
+_BATCH = 96
+
+
+def with_batch_size(config: Config) -> Config:
+    """For ``data.batch_size=auto``."""
+    if not config.undecided or not isinstance(config.data, DataConfig):
+        return config
+    share = min(math.ceil(_BATCH / config.processes), config.data.train_size // config.processes)
+    return replace(config, data=replace(config.data, batch_size=share * config.processes), undecided=())
 
 
 def fit_molecules(readout: str, graph: Graph, labels: Tensor) -> Fit:
@@ -44,6 +55,7 @@ class QM9Problem(Problem):
     evaluation_batch_size = 160
 
     def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
+        config = with_batch_size(config)
         assert isinstance(config.data, DataConfig) and isinstance(config.target, TargetConfig)
         self.config, self.target, self.batch_size = config, config.target, config.data.batch_size
         names: list[Split] = ["train", "val", "test"]

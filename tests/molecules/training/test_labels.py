@@ -79,6 +79,8 @@ def test_settings_are_chosen_from_the_data_printed_and_stored(tmp_path, capsys):
     molecules = clusters(120)
     for atoms in molecules:
         atoms.info["v"] = moments(atoms, 1)[0]
+    for atoms in molecules[20:]:
+        atoms.cell, atoms.pbc = [15, 15, 15], True
     tensor = "target=tensor", "target.key=v", "model.channels=auto"
     cases = {
         "molecules": (molecules, tensor),

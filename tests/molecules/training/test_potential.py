@@ -206,12 +206,13 @@ def test_what_serves_qm9_alone_is_refused(setting, tmp_path):
         train_on(None, tmp_path, setting)
 
 
-def test_a_run_of_format_two_predicts_as_it_did_and_resumes(tmp_path, monkeypatch):
-    folder = shutil.copytree(FIXTURES / "run_v2", tmp_path / "run")
+@pytest.mark.parametrize("name", ["run_v2", "run_v3"])
+def test_a_stored_run_predicts_as_it_did_and_resumes(name, tmp_path, monkeypatch):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / "run")
     for atoms in ase.io.read(folder / "val_predictions.xyz", ":"):
         atoms.calc = load(folder / "best.ckpt").calculator()
         assert atoms.get_potential_energy() == pytest.approx(atoms.info["predicted_energy"], abs=1e-4)
         np.testing.assert_allclose(atoms.get_forces(), atoms.arrays["predicted_forces"], atol=1e-4)
     monkeypatch.chdir(folder)  # its data.dir is "."
     command(f"resume={folder}")
-    assert metrics(folder)["val_mae"] == pytest.approx(metrics(FIXTURES / "run_v2")["val_mae"], rel=0.03)
+    assert metrics(folder)["val_mae"] == pytest.approx(metrics(FIXTURES / name)["val_mae"], rel=0.03)

@@ -13,9 +13,9 @@ import torch
 import yaml
 
 from eqlayers.molecules import load
-from eqlayers.molecules.config import Config, parse
+from eqlayers.molecules.config import Config, parse, parse_new
 from eqlayers.molecules.data.qm9 import load_qm9
-from eqlayers.molecules.training.qm9 import QM9Problem
+from eqlayers.molecules.training.qm9 import QM9Problem, with_batch_size
 from tests.molecules.helpers import (
     COMMAND,
     FIXTURES,
@@ -241,13 +241,23 @@ def test_two_processes_count_each_molecule_once(finished_run, tmp_path):
     assert first[0] == pytest.approx(first[1], rel=0.02)
 
 
-@pytest.mark.parametrize("name", ["skeleton_alpha_tensor", "skeleton_gap", "manybody_r2", "cartesian_mu"])
-def test_a_run_of_format_two_predicts_as_it_did_and_resumes(name, tmp_path):
-    """Release 0.2 saved each at step 14 of 20, and gave the expected values."""
-    run = shutil.copytree(FIXTURES / "qm9_v2" / name, tmp_path / "run")
+@pytest.mark.parametrize(
+    "name", ["v2/skeleton_alpha_tensor", "v2/skeleton_gap", "v2/manybody_r2", "v2/cartesian_mu", "v3/skeleton_mu"]
+)
+def test_a_stored_run_predicts_as_it_did_and_resumes(name, tmp_path):
+    """The release of each format saved it at step 14 of 20, and gave the expected values."""
+    run = shutil.copytree(FIXTURES / f"qm9_{name}", tmp_path / "run")
     expected = json.loads((run / "expected.json").read_text())
     predicted = load(run / "last.ckpt").predict(ase.build.molecule("CH3CH2OH"))
     np.testing.assert_allclose(predicted, expected["ethanol"], rtol=1e-5, atol=1e-5)
     command(f"resume={run}")
     assert metrics(run)["test_mae"] == pytest.approx(expected["test_mae"], rel=0.01)
     assert checkpoint(run / "last.ckpt")["format_version"] == 3
+
+
+@pytest.mark.parametrize("train_size, devices, expected", [(240, 1, 96), (80, 1, 80), (240, 64, 128), (70, 4, 68)])
+def test_the_default_batch_fits_the_data_and_the_processes(train_size, devices, expected, finished_run):
+    settings = checkpoint(finished_run / "best.ckpt")["config"]
+    settings["data"] |= {"batch_size": "auto", "train_size": train_size}
+    settings["trainer"]["devices"] = devices
+    assert with_batch_size(parse_new(settings)).data.batch_size == expected
