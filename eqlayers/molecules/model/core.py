@@ -9,12 +9,14 @@ from torch import Tensor
 _COULOMB, _SCREENING_LENGTH, _EXPONENT = 14.399645, 0.46850, 0.23
 _AMOUNTS, _RATES = (0.18175, 0.50986, 0.28022, 0.02817), (3.19980, 0.94229, 0.40290, 0.20162)
 _FULL = 0.7  # of a pair's radius, within which the core is all there
+# Of the shortest distance in training. New frames often come a little closer, and there the network is still right.
+_MARGIN = 0.8
 
 
 def core_radii(elements: list[int], shortest: np.ndarray, cutoff: float) -> np.ndarray:
-    """Where each pair's core begins: where its data end, within 0.6 to 1.5 of the covalent bond's length."""
+    """Where each pair's core begins: well inside its data, and within 0.6 to 1.5 of the covalent bond's length."""
     bonds = covalent_radii[elements][:, None] + covalent_radii[elements]
-    return np.clip(shortest, 0.6 * bonds, 1.5 * bonds).clip(max=cutoff)
+    return np.clip(_MARGIN * shortest, 0.6 * bonds, 1.5 * bonds).clip(max=cutoff)
 
 
 def repulsion(first: Tensor, second: Tensor, lengths: Tensor, radii: Tensor) -> Tensor:

@@ -250,6 +250,9 @@ def checkpoints(tmp_path_factory):
 def test_the_core_is_zbl_s_and_leaves_the_data_s_range_alone(checkpoints):
     walled, bare = (load(path, dtype=torch.float64).calculator() for path in checkpoints)
     assert walled.get_potential_energy(alloys(12)[0]) == bare.get_potential_energy(alloys(12)[0])
+    closest = min(neighbor_list("d", atoms, 3.6).min() for atoms in alloys(12))
+    nearby = Atoms("Cu2", [[0, 0, 0], [0.92 * closest, 0, 0]])  # as in a test frame, or in warmer dynamics
+    np.testing.assert_array_equal(walled.get_forces(nearby), bare.get_forces(nearby))
     reduced = 0.8 / (0.8854 * units.Bohr / (29**0.23 + 47**0.23))
     screening = np.exp(-reduced * np.array([3.2, 0.9423, 0.4029, 0.2016])) @ [0.1818, 0.5099, 0.2802, 0.02817]
     dimer = Atoms("CuAg", [[0, 0, 0], [0.8, 0, 0]])
@@ -258,7 +261,7 @@ def test_the_core_is_zbl_s_and_leaves_the_data_s_range_alone(checkpoints):
     for length in (0.5, 1.0, 1.5, 1.8, 2.0):
         near, middle, far = (Atoms("CuAg", [[0, 0, 0], [length + step, 0, 0]]) for step in (-1e-5, 0, 1e-5))
         force = (walled.get_potential_energy(near) - walled.get_potential_energy(far)) / 2e-5
-        assert force > 0 and walled.get_forces(middle)[1, 0] == pytest.approx(force, rel=1e-5)
+        assert (force > 0 or length > 1.5) and walled.get_forces(middle)[1, 0] == pytest.approx(force, rel=1e-5)
 
 
 def test_the_calculator_warns_once_names_a_collapse_and_keeps_no_stale_result(checkpoints):
