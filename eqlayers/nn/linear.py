@@ -1,6 +1,6 @@
 """Algorithm 3: every equivariant linear map, with no redundant weight."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -113,7 +113,7 @@ class EquivariantLinear(Layer):
         # Pruning and weight_norm renew a weight in such a hook, but a ParameterDict is never called.
         for hook in weights._forward_pre_hooks.values():
             hook(weights, ())
-        own = weights._parameters  # a look-up as an attribute takes ten times as long
+        own: dict[str, Any] = weights._parameters  # a look-up as an attribute takes ten times as long
         return [own[name] if name in own else getattr(weights, name) for name in self._map.names]
 
     def matrix(self) -> Tensor:

@@ -3,7 +3,7 @@ sent_rank: 1  # of the tensors that pass from atom to atom
 channels: 48  # of each rank
 hidden: 64    # scalar features, and the width of the MLPs
 layers: 3
-cutoff: 4.0   # Å; the first round, which also sees the hydrogens, reaches 0.8 of it
+cutoff: 3.9   # Å; the first round, which also sees the hydrogens, reaches 0.8 of it
 radial: 10    # functions of a bond's length
 tensors: cartesian  # or spherical, the network of release 0.2
 name: skeleton

@@ -8,7 +8,7 @@ weight_decay: 0.0
 momentum: 0.95
 nesterov: true
 beta2: 0.95
-refresh: 16  # steps between renewals of SOAP's eigenbases
+refresh: 20  # steps between renewals of SOAP's eigenbases
 gradient_clip: 1.0
 checkpoint_every: 500  # steps; there is also a checkpoint after an epoch, at most every five seconds
 progress_bar: true

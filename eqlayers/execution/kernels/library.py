@@ -7,7 +7,7 @@ import os
 import struct
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
+_TENSORS = Tensor, torch.nn.Parameter
 NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
@@ -92,7 +93,10 @@ class Record:
 
     def __init__(self, *fields: "int | None | Tensor | NDArray[Any] | Record") -> None:
         self.fields = fields
-        self.words = array.array("q", [field if type(field) is int else _word(field) for field in fields])
+        self.words = words = array.array("q")
+        for field in cast(Any, fields):  # the usual kinds without a call, which would cost more than they do
+            kind = type(field)
+            words.append(field if kind is int else kind in _TENSORS and field.data_ptr() or _word(field))
 
 
 def _word(field: Any) -> int:

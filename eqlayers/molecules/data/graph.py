@@ -83,7 +83,7 @@ def _cells(structures: Sequence[Structure]) -> np.ndarray:
 
 def _images(positions: np.ndarray, frame: np.ndarray, cells: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
     """All images within ``cutoff`` of their cell, in the order of the atoms: places, atoms, and which are inside."""
-    is_periodic = cells.any(2)
+    is_periodic = np.count_nonzero(cells, axis=2) > 0
     reciprocal = np.linalg.solve(cells @ cells.swapaxes(1, 2) + np.eye(3) * ~is_periodic[:, None], cells)
     wraps, fractions = np.divmod(np.einsum("nij,nj->ni", reciprocal[frame], positions), 1)
     points = positions - np.einsum("ni,nij->nj", wraps, cells[frame])

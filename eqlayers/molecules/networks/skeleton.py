@@ -8,7 +8,7 @@ All spaces have their channels last, which the kernels read in place.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -110,8 +110,8 @@ class SkeletonNetwork(nn.Module):
     torch.Size([1, 4])
     """
 
-    directions_layer: type[nn.Module] = Powers
-    update_layer: type[nn.Module] = Update
+    directions_layer: Any = Powers
+    update_layer: Any = Update
 
     def __init__(
         self,
@@ -123,7 +123,7 @@ class SkeletonNetwork(nn.Module):
         channels: int = 48,
         hidden: int = 64,
         layers: int = 3,
-        cutoff: float = 4.0,
+        cutoff: float = 3.9,
         radial: int = 10,
     ) -> None:
         super().__init__()
@@ -131,7 +131,7 @@ class SkeletonNetwork(nn.Module):
         self.embedding = nn.Embedding(elements, hidden)
         self.directions = self.directions_layer(max_rank)
         terms, x = [f"{channels}x{self.tensor(rank)}" for rank in range(max_rank + 1)], f"{hidden}xT0"
-        features, common = whole(x, *terms[1:]), (Space(self.directions.out_space), space(*terms), radial)
+        features, common = whole(x, *terms[1:]), (self.directions.out_space, space(*terms), radial)
         self.norms = nn.ModuleList(self.norm(whole(x, *(terms[1:] if n else []))) for n in range(layers))
         later = [Messages(features, space(*terms[: sent_rank + 1]), *common) for _ in range(layers - 1)]
         self.messages = nn.ModuleList([Messages(space(x), space(terms[0]), *common), *later])
@@ -150,7 +150,7 @@ class SkeletonNetwork(nn.Module):
     def norm(self, features: Space) -> nn.Module:
         """With eps=1 it only damps large features. A small tensor, as at a symmetric centre, stays small."""
         layer = NormLayer(features, eps=1.0)
-        nn.init.constant_(*layer.parameters(), math.sqrt(2))
+        nn.init.constant_(layer.get_parameter("weight"), math.sqrt(2))
         return layer
 
     def bonds(self, ends: Tensor, vectors: Tensor, chosen: Tensor, cutoff: float) -> Bonds:
