@@ -289,6 +289,7 @@ def test_tensors_whose_memory_does_not_hold_their_values(backend):
         close(layer(x, torch._neg_view(-kind)), layer(x, kind))
         close(layer(x, zeros(4, dtype=torch.long)), layer(x, 0 * kind))
         assert not layer(zeros(4, 6, dtype=F64), kind).any()
+        assert not layer(zeros(5, 6, dtype=F64)[1:], kind).any()  # its address is not null, only its memory's
         layer(x.requires_grad_(), kind).sgn().sum().backward()
         assert not x.grad.any() and not layer.weights["1o"].grad.any()
 

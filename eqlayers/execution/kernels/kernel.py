@@ -95,17 +95,17 @@ def _allocate(key: str, wanted: list[int], indices: Sequence[Tensor], operands: 
 
 def readable(x: Tensor) -> Tensor:
     """``x`` with its values in its memory, in order. Autograd's zeros have no memory, and a view may be negated."""
+    if x._is_zerotensor():
+        return torch.zeros(x.shape, dtype=x.dtype, device="cpu")
     if not x.is_cpu:
         raise ValueError(f"the kernels take tensors on the CPU, got one on {x.device}")
-    stored = x.untyped_storage().nbytes()
-    is_in_order = x.is_contiguous() and not x.is_neg()
-    if is_in_order and stored >= x.nbytes + x.storage_offset() * x.itemsize and x.data_ptr():
-        return x
-    if x._is_zerotensor() or not x.numel():
-        return torch.zeros(x.shape, dtype=x.dtype, device="cpu")
-    if is_in_order or not stored:
+    if x.is_neg() or not x.is_contiguous():
+        if x.numel() and not x.untyped_storage().nbytes():
+            raise RuntimeError("the memory of an input or weight has been freed")
+        return x.resolve_neg().contiguous()
+    if x.nbytes and x.untyped_storage().nbytes() < x.nbytes + x.storage_offset() * x.itemsize:
         raise RuntimeError("the memory of an input or weight has been freed")
-    return x.resolve_neg().contiguous()
+    return x
 
 
 def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:

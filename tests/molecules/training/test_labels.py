@@ -258,10 +258,10 @@ def test_the_core_is_zbl_s_and_leaves_the_data_s_range_alone(checkpoints):
     dimer = Atoms("CuAg", [[0, 0, 0], [0.8, 0, 0]])
     core = walled.get_potential_energy(dimer) - bare.get_potential_energy(dimer)
     assert core == pytest.approx(29 * 47 * units.Hartree * units.Bohr / 0.8 * screening, rel=1e-3)
-    for length in (0.5, 1.0, 1.5, 1.8, 2.0):
+    for length in (0.5, 1.0, 1.3, 1.5, 1.6):
         near, middle, far = (Atoms("CuAg", [[0, 0, 0], [length + step, 0, 0]]) for step in (-1e-5, 0, 1e-5))
         force = (walled.get_potential_energy(near) - walled.get_potential_energy(far)) / 2e-5
-        assert (force > 0 or length > 1.5) and walled.get_forces(middle)[1, 0] == pytest.approx(force, rel=1e-5)
+        assert force > 0 and walled.get_forces(middle)[1, 0] == pytest.approx(force, rel=1e-5)
 
 
 def test_the_calculator_warns_once_names_a_collapse_and_keeps_no_stale_result(checkpoints):
