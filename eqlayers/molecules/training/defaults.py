@@ -24,7 +24,7 @@ def choose_settings(config: Config, train: Sequence[Frame], neighbours: float) -
     elements = len({z for frame in train for z in frame.elements})
     is_molecular = 2 * sum(map(_is_condensed, train)) < len(train)
     is_potential = isinstance(config.target, PotentialConfig)
-    frames_in_batch = min(_ATOMS, _EDGES / neighbours) / atoms
+    frames_in_batch = min(min(_ATOMS, _EDGES / neighbours) / atoms, len(train))
     values: dict[str, Any] = {
         "data.batch_size": max(1, int(frames_in_batch / config.processes)) * config.processes,
         "model.channels": 16 if not is_molecular else 48 if is_potential else 32,

@@ -141,11 +141,12 @@ def test_two_processes_match_one(tmp_path):
     frames = alloys(12)
     for atoms in frames[::2]:
         del atoms.info["stress"]
-    alone = metrics(train_on(frames, tmp_path, "data.val_size=3"))["val"]
+    alone = metrics(train_on(frames, tmp_path, "data.val_size=3", "data.batch_size=8"))["val"]
     settings = [
         "data=files",
         "data.train=train.xyz",
         "data.val_size=3",
+        "data.batch_size=8",
         "trainer=ddp",
         "trainer.max_steps=2",
         "run_dir=two",
