@@ -9,9 +9,11 @@ CPP := $(wildcard eqlayers/execution/kernels/cpp/*)
 # The tests that need torch, e3nn and SciPy alone.
 LAYER_TESTS := tests/nn tests/execution tests/decomposition tests/spaces tests/groups
 TEST_TOOLS := hypothesis pytest pytest-xdist scipy 'setuptools>=77'
+VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-0.,19.1 19.0 18.0) \
+	$(addprefix sevenn-0.,13.0 12.1 12.0)
 
 .PHONY: demo test test-compilers test-launch test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
-.PHONY: lint bench bench-models bench-tools bench-qm9 bench-files
+.PHONY: test-versions lint bench bench-models bench-tools bench-qm9 bench-files
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
@@ -31,9 +33,26 @@ test-slow: $(VENV)/.dev
 
 test-mace: $(VENV)-mace/.ready
 	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m 'not slow' tests/tools/test_run_mace.py tests/adapters/test_mace*.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
+	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m mace tests/adapters/test_changes.py tests/adapters/test_versions.py $(ARGS)
 
 test-tools: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters $(ARGS)
+
+# Each version lies in a folder of its own, before the installed one on Python's path.
+test-versions: $(addprefix test-version-,$(VERSIONS))
+
+test-version-mace-torch-%: $(VENV)-mace/.ready
+	$(call with_version,$(VENV)-mace,mace-torch,-m mace)
+
+test-version-nequip-%: $(VENV)/.tools
+	$(call with_version,$(VENV),nequip,-m tools -k 'test_nequip')
+
+test-version-sevenn-%: $(VENV)/.tools
+	$(call with_version,$(VENV),sevenn,-m tools -k 'test_sevenn')
+
+with_version = @echo "$(2) $*" && target=$(abspath build/versions/$(2)-$*) && \
+	{ test -d $$target || $(1)/bin/pip install --quiet --no-deps --target $$target $(2)==$*; } && \
+	PYTHONPATH=$$target $(1)/bin/pytest -q --disable-warnings $(3) tests/adapters/test_versions.py $(ARGS)
 
 test-oldest: $(VENV)-oldest/.ready
 	$(VENV)-oldest/bin/pytest -q -n 2 -m 'not slow' $(LAYER_TESTS) $(ARGS)

@@ -34,11 +34,12 @@ class Contracter(Accelerated, _Original):  # type: ignore[valid-type, misc]
         return [(randn(4, self.mul, self.base_dim1), randn(3, self.mul, self.base_dim2), TRIAL_EDGES[1])]
 
     def forward(self, x1: Tensor, x2: Tensor, idxs: Tensor) -> Tensor:
-        if self._plan is None or not can_run([x1, x2, self.weights], [idxs]):
+        plan = self.current_plan()
+        if plan is None or not can_run([x1, x2, self.weights], [idxs]):
             return _Original.forward(self, x1, x2, idxs)
         weights = self.weights.reshape(-1, self.num_paths).expand(self.mul, -1).T.reshape(1, -1)
         inputs = [x1.reshape(-1, self.mul * self.base_dim1), x2.reshape(-1, self.mul * self.base_dim2), weights]
-        return evaluate(self._plan, self._define, inputs, [idxs.long()]).view(-1, self.mul, self.base_dim_out)
+        return evaluate(plan, self._define, inputs, [idxs.long()]).view(-1, self.mul, self.base_dim_out)
 
     def _define(self, x1: Tensor, x2: Tensor, weights: Tensor, centres: Tensor) -> Tensor:
         table = self.w3j.reshape(self.num_paths, self.base_dim1, -1, self.base_dim_out)

@@ -11,11 +11,18 @@ from torch import Tensor, nn
 
 from .._cache import isolated
 from ..execution.module import has_hooks
+from .snapshot import Snapshot, has_memory
+from .versions import package_of
 
 Module = TypeVar("Module", bound=nn.Module)
 
 TRIAL_EDGES = torch.tensor([[0, 3, 1, 1], [2, 0, 2, 1]], device="cpu")
+FIXED = object()  # in place of a snapshot, in a module that no program can reach
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
+_GLOBAL_HOOKS = [
+    getattr(nn.modules.module, f"_global_{name}_hooks")
+    for name in ("forward", "forward_pre", "backward", "backward_pre")
+]
 
 
 class Unsupported(Exception):
@@ -25,13 +32,13 @@ class Unsupported(Exception):
 class Accelerated(nn.Module):
     """A mixin that goes before the original's class. The module keeps all its attributes, and gains a plan.
 
-    A plan is no submodule, so the ``state_dict`` does not see it. It is made again when the constants may have
-    changed: after a cast, a move or a load. Without a plan, the original's ``forward`` runs.
+    A plan is no submodule, so the ``state_dict`` does not see it. It reads the parameters at each call, and is made
+    again when anything else in the module has changed. Without a plan, the original's ``forward`` runs.
     """
 
     is_minor = False  # whether a model gains little from this replacement alone
     _plan: Any = None
-    _planned_for: tuple[torch.device, torch.dtype] | None = None
+    _snapshot: Any = None  # of what the plan was made from; or FIXED
 
     if TYPE_CHECKING:  # the original's attributes
 
@@ -45,7 +52,7 @@ class Accelerated(nn.Module):
         try:
             module._renew(None if issubclass(cls, original) else original)
         except Unsupported:
-            del module._plan, module._planned_for
+            del module._plan, module._snapshot
             module.__class__ = original  # type: ignore[assignment]
             raise
         return module
@@ -68,49 +75,87 @@ class Accelerated(nn.Module):
         """What a trial compares."""
         return self.forward(*arguments)
 
-    def _renew(self, packaged: type | None = None) -> None:
-        """``packaged`` is the module's former class, if a file brought it along. That may be of another version."""
-        self._plan = self._planned_for = None
-        try:
-            like = self._like()
-            self._planned_for = like.device, like.dtype
-            if like.is_cpu and like.dtype in _TOLERANCE:
-                isolated(self._plan_and_check, like.dtype, packaged)
-            elif packaged is not None:
-                raise Unsupported("its own code cannot be compared with the installed package's here")
-        except Exception as error:  # another version of the package may differ in any way
-            self._plan = None
-            raise error if isinstance(error, Unsupported) else Unsupported(repr(error)) from None
+    def current_plan(self) -> Any:
+        """For the module as it is now, or ``None``."""
+        is_usable = _follow_while_compiling(self) if torch.compiler.is_compiling() else self._follow()
+        return self._plan if is_usable else None
 
-    @torch.no_grad()
-    def _plan_and_check(self, dtype: torch.dtype, packaged: Any) -> None:
-        generator = torch.Generator().manual_seed(0)
-        # TorchScript would spend longer on optimizing the original than these few calls take.
-        with torch.jit.optimized_execution(False):
-            plan = self._make_plan()
-            trials = self._trial(lambda *shape: torch.randn(shape, dtype=dtype, generator=generator))
-            for arguments in trials:
-                self._plan = None
-                expected = self._outcome(*arguments)
-                self._plan = plan
-                _compare(self._outcome(*arguments), expected, dtype)
-            if packaged is not None:
-                former = with_parts(self)
-                former.__class__ = packaged
-                expected = with_parts(self, forward=former.forward)._outcome(*trials[0])
-                _compare(self._outcome(*trials[0]), expected, dtype)
-
-    def _try_renewing(self) -> None:
+    def _follow(self) -> bool:
+        """Renew the plan if that is due, and tell whether it may be used."""
+        snapshot = self._snapshot
+        if snapshot is FIXED:
+            return True
+        if has_global_hooks():
+            return False
+        if snapshot is not None and snapshot.holds([self]):
+            return True
+        if not all(map(has_memory, [*self.parameters(), *self.buffers()])):  # a tracer's or a transform's stand in
+            return False
         try:
             self._renew()
         except Unsupported as reason:
             logging.getLogger("eqlayers").info("%s runs its original code again: %s", type(self).__name__, reason)
+        return True
+
+    def _renew(self, packaged: type | None = None) -> None:
+        """``packaged`` is the module's former class, if a file brought it along. That may be of another version."""
+        self._plan = self._snapshot = None
+        try:
+            like, (_, *parts) = self._like(), self.modules()
+            if has_global_hooks() and packaged is None:
+                return  # a trial would call them
+            if like.is_cpu and like.dtype in _TOLERANCE and not any(map(is_watched, parts)):
+                self._plan = isolated(self._checked_plan, like.dtype, packaged)
+            elif packaged is not None:
+                raise Unsupported("its own code cannot be compared with the installed package's here")
+        except Exception as error:  # another version of the package may differ in any way
+            raise error if isinstance(error, Unsupported) else Unsupported(repr(error)) from None
+        finally:
+            self._snapshot = None if has_global_hooks() else Snapshot([self], weights=False)
+
+    @torch.no_grad()
+    def _checked_plan(self, dtype: torch.dtype, packaged: Any) -> Any:
+        generator = torch.Generator().manual_seed(0)
+        # TorchScript would spend longer on optimizing the original than these few calls take.
+        with torch.jit.optimized_execution(False):
+            original = with_parts(self, _plan=None, _snapshot=FIXED)
+            vars(original).pop("forward", None)  # a program's wrapper, which calls ours
+            ours = with_parts(original, _plan=original._make_plan())
+            trials = self._trial(lambda *shape: torch.randn(shape, dtype=dtype, generator=generator))
+            for arguments in trials:
+                _compare(ours._outcome(*arguments), original._outcome(*arguments), dtype)
+            if packaged is not None:
+                former = with_parts(original)
+                former.__class__ = packaged
+                expected = with_parts(original, forward=former.forward)._outcome(*trials[0])
+                _compare(ours._outcome(*trials[0]), expected, dtype)
+        return ours._plan
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
-        if (self._like().device, self._like().dtype) != self._planned_for:
-            self._try_renewing()
+        _after_loading(self)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        is_current = self._snapshot is FIXED or self._snapshot is not None and self._snapshot.holds([self])
+        return super().__getstate__() | {"_plan": self._plan if is_current else None, "_snapshot": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.3 and those before it saved a plan even if that was out of date, and no ``_snapshot``."""
+        super().__setstate__(state)
+        vars(self).pop("_planned_for", None)
+        if "_snapshot" in state and self._plan is not None:
+            self._snapshot = Snapshot([self], weights=False)
+        else:
+            self._plan = self._snapshot = None
+
+
+def _follow_while_compiling(module: Accelerated) -> bool:
+    """The compiler runs this once, in place of tracing it. Compiled code sees no later change but a load or a cast."""
+    return module._follow()
+
+
+_follow_while_compiling._dynamo_marked_constant = True  # type: ignore[attr-defined]  # with no import of the compiler
 
 
 def _compare(result: Tensor, expected: Tensor, dtype: torch.dtype) -> None:
@@ -119,8 +164,10 @@ def _compare(result: Tensor, expected: Tensor, dtype: torch.dtype) -> None:
         raise Unsupported(f"its result would differ by {error / expected.norm():.2g} of its size")
 
 
-def _after_loading(module: Accelerated, _: Any) -> None:
-    module._try_renewing()
+def _after_loading(module: Accelerated, *_: Any) -> None:
+    """Compiled code does not look for changes itself."""
+    if module._snapshot is not None:
+        module._follow()
 
 
 def are_rows(*pairs: tuple[Any, int]) -> bool:
@@ -135,9 +182,19 @@ def with_parts(module: Module, **parts: Any) -> Module:
     return view
 
 
+def has_global_hooks() -> bool:
+    return any(_GLOBAL_HOOKS)
+
+
+def is_watched(module: nn.Module) -> bool:
+    """Whether a program sees this module's calls: by a hook, or by a method of its own in the instance."""
+    forward = None if isinstance(module, torch.jit.ScriptModule) else vars(module).get("forward")
+    return has_hooks(module) or forward is not None and package_of(type(forward)) != "eqlayers"
+
+
 def are_unwatched(*modules: nn.Module) -> bool:
-    """Whether nobody would miss these modules' calls: they have no hooks, and no compiler follows."""
-    return not torch.compiler.is_compiling() and not any(map(has_hooks, modules))
+    """Whether nobody would miss these modules' calls, and no compiler follows."""
+    return not torch.compiler.is_compiling() and not has_global_hooks() and not any(map(is_watched, modules))
 
 
 def copy_of(module: Module) -> Module:
@@ -152,3 +209,23 @@ def copy_of(module: Module) -> Module:
                 if isinstance(code := getattr(part, name), torch.fx.GraphModule):
                     setattr(result.get_submodule(path), name, copy.deepcopy(code))
     return result
+
+
+def private_copy(module: Module) -> Module:
+    """A quick copy that needs no gradients. It shares the plans, and the generated code, which has no weights."""
+    shared: dict[int, Any] = {}
+    copied = []
+    for part in module.modules():
+        if isinstance(part, torch.jit.ScriptModule | torch.fx.GraphModule):
+            shared[id(part)] = part
+            continue
+        copied.append(part)
+        shared[id(part)] = object.__new__(type(part))
+        if isinstance(part, Accelerated):
+            plan = part.current_plan()
+            shared |= {id(plan): plan, id(part._snapshot): part._snapshot and FIXED}
+        shared |= {id(value): value for value in vars(part).values() if isinstance(value, torch.jit.ScriptFunction)}
+    with torch.inference_mode(False):
+        for part in copied:
+            vars(shared[id(part)]).update(copy.deepcopy(vars(part), shared))
+    return shared[id(module)].requires_grad_(False)

@@ -4,6 +4,7 @@ So whatever the program copies, scripts, packages or saves holds nothing of ours
 """
 
 import contextlib
+import copyreg
 import functools
 import logging
 import sys
@@ -13,16 +14,18 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor, nn
 
-from ..execution.kernels.library import backend
-from .base import Accelerated
+from ..execution.kernels.library import backend, survive_forks
+from .base import Accelerated, Unsupported
 from .models import replace_modules
+from .versions import log_level
 
 _ABSENT = object()
 _lock = threading.RLock()
 _loans: dict[int, Any] = {}  # by the id of the model or calculator, which may have no hash
-_building = threading.Event()  # set while a calculator's twin is checked against the original's own results
+_active: list["_Switch"] = []  # of the calls that hold the lock
 
 # The program's log files take all that reaches the root logger.
 _log = logging.getLogger("eqlayers")
@@ -37,10 +40,11 @@ def say(message: str) -> None:
     print(f"eqlayers-run: {message}", file=sys.stderr, flush=True)
 
 
-def _loan(owner: Any, make: Callable[[Any], Any]) -> Any:
+def _loan(owner: Any, make: Callable[[Any], Any], fits: Callable[[Any], bool] | None = None) -> Any:
     if id(owner) not in _loans:
+        survive_forks()
         weakref.finalize(owner, _loans.pop, id(owner), None)
-    elif _loans[id(owner)].fits(owner):
+    elif fits is None or fits(_loans[id(owner)]):
         return _loans[id(owner)]
     _loans[id(owner)] = make(owner)
     return _loans[id(owner)]
@@ -60,52 +64,79 @@ class _Switch:
                 if attributes.get(name, _ABSENT) is not value
             }
             if changed:
+                changed["__reduce_ex__"] = _ABSENT
+                vars(module)["__reduce_ex__"] = functools.partial(_reduce_as_original, module, cls, changed)
                 self.changes.append((module, cls, changed))
-        planned = [module for module, *_ in self.changes if isinstance(module, Accelerated)]
-        self.constants = [(m, name, b.clone()) for m in planned for name, b in m.named_buffers()]
         self.flip()
         self.seen, self.depth = self._signature(model), 0
 
     def flip(self) -> None:
         """Exchange the modules' classes and attributes with those kept here."""
         for number, (module, cls, attributes) in enumerate(self.changes):
-            state = vars(module)
-            self.changes[number] = module, type(module), {name: state.get(name, _ABSENT) for name in attributes}
+            self.changes[number] = module, type(module), {name: vars(module).get(name, _ABSENT) for name in attributes}
             module.__class__ = cls
-            state.update(attributes)
-            for name in (name for name, value in attributes.items() if value is _ABSENT):
-                del state[name]
+            _set(module, attributes)
 
-    @staticmethod
-    def _signature(model: nn.Module) -> tuple[list[int], list[tuple[int, int]]]:
+    def _signature(self, model: nn.Module) -> list[int]:
+        """Each replacement follows the changes within it. These are the ones that decide what is replaced."""
+        covered = (vars(module).get(name) for module, _, attributes in self.changes for name in attributes)
         modules = list(model.modules())
-        buffers = (buffer for module in modules for buffer in module._buffers.values() if buffer is not None)
-        return [*map(id, modules)], [
-            (id(buffer), 0 if buffer.is_inference() else buffer._version) for buffer in buffers
-        ]
+        return [*map(id, modules), *map(id, map(type, modules)), *map(id, covered)]
 
     def fits(self, model: nn.Module) -> bool:
-        """Whether the plans hold. DistributedDataParallel writes the same values to the buffers at each step."""
-        seen, self.seen = self.seen, self._signature(model)
-        if self.depth or seen == self.seen:
-            return True
-        return seen[0] == self.seen[0] and all(_are_same(m.get_buffer(name), kept) for m, name, kept in self.constants)
+        return bool(self.depth) or self.seen == self._signature(model)
 
     @contextlib.contextmanager
     def on(self) -> Iterator[None]:
-        self.depth += 1
-        if self.depth == 1:
-            self.flip()
-        try:
-            yield
-        finally:
-            self.depth -= 1
-            if not self.depth:
+        with _lock:
+            self.depth += 1
+            if self.depth == 1:
                 self.flip()
+            _active.append(self)
+            try:
+                yield
+            finally:
+                _active.pop()
+                self.depth -= 1
+                if not self.depth:
+                    self.flip()
 
 
-def _are_same(one: Tensor, other: Tensor) -> bool:
-    return one.dtype == other.dtype and one.device == other.device and torch.equal(one, other)
+def _set(module: nn.Module, attributes: dict[str, Any]) -> None:
+    state = vars(module)
+    state.update(attributes)
+    for name in (name for name, value in attributes.items() if value is _ABSENT):
+        del state[name]
+
+
+def _reduce_as_original(module: nn.Module, cls: type[nn.Module], attributes: dict[str, Any], protocol: int) -> Any:
+    """For a copy or a pickle that is made during a call."""
+    original = object.__new__(cls)
+    vars(original).update(vars(module))
+    _set(original, attributes)
+    return copyreg._reconstructor, (cls, object, None), original.__getstate__()  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _follow_checkpoints() -> None:
+    """A checkpoint within a model computes again after the call has ended, and must then take the same way."""
+    frame = getattr(torch.utils.checkpoint, "_CheckpointFrame", None)
+    if frame is None:
+        return
+    initialize = frame.__init__
+
+    def follow(self: Any, recompute: Callable[..., Any], *arguments: Any, **options: Any) -> None:
+        switches = list(_active) if _lock._is_owned() else []  # type: ignore[attr-defined]
+
+        def switched(*inputs: Any) -> Any:
+            with contextlib.ExitStack() as stack:
+                for switch in switches:
+                    stack.enter_context(switch.on())
+                return recompute(*inputs)
+
+        initialize(self, switched if switches else recompute, *arguments, **options)
+
+    frame.__init__ = follow
 
 
 def _obstacle(name: str, like: Tensor) -> str | None:
@@ -116,15 +147,21 @@ def _obstacle(name: str, like: Tensor) -> str | None:
     return "has no kernels to run on" if backend() == "torch" else None
 
 
+def _is_in_trial() -> bool:
+    upkeep = sys.modules.get("eqlayers.adapters.calculators.upkeep")  # which needs ASE
+    return upkeep is not None and hasattr(upkeep.in_trial, "is_set")
+
+
 def call_model(model: nn.Module, call: Callable[[], Any]) -> Any:
     name, like = type(model).__name__, next(model.parameters(), None)
-    if _building.is_set() or like is None or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack():
+    if _is_in_trial() or like is None or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack():
         return call()
     if cause := _obstacle(name, like):
         say(f"{name} {cause}, so it runs as it is")
         return call()
+    _follow_checkpoints()
     with _lock:
-        switch = _loan(model, _Switch)
+        switch = _loan(model, _Switch, lambda switch: switch.fits(model))
         if switch.count:
             say(f"accelerated {switch.count} modules of {name}, on {backend()}")
         elif not any(isinstance(module, Accelerated) for module in model.modules()):
@@ -133,38 +170,22 @@ def call_model(model: nn.Module, call: Callable[[], Any]) -> Any:
             return call()
 
 
-class _Twin:
-    """The accelerated copy of a calculator, for as long as the calculator's weights stay as they are."""
+def _upkeep_of(calculator: Any) -> Any:
+    from .calculators import accelerated_class
+    from .calculators.upkeep import Upkeep
 
-    def __init__(self, calculator: Any) -> None:
-        from .calculators import accelerated
-
-        self.seen = self._signature(calculator)
-        self.fast = accelerated(calculator)
-
-    @staticmethod
-    def _signature(calculator: Any) -> list[tuple[int, int]]:
-        models = calculator.models if hasattr(calculator, "models") else [calculator.model]
-        return [(p.data_ptr(), 0 if p.is_inference() else p._version) for model in models for p in model.parameters()]
-
-    def fits(self, calculator: Any) -> bool:
-        return self.seen == self._signature(calculator)
-
-
-def calculate(calculator: Any, call: Callable[[], Any], *arguments: Any, **options: Any) -> None:
-    name = type(calculator).__name__
-    if _building.is_set() or backend() == "torch" or torch.device(calculator.device).type != "cpu":
-        return call()  # its model says why
-    with _lock:
-        _building.set()
-        try:
-            fast = _loan(calculator, _Twin).fast
-            vars(fast).update({key: value for key, value in vars(calculator).items() if key not in ("model", "models")})
-            is_fast = fast.simulation() is not None
-        finally:
-            _building.clear()
-    say(f"accelerated {name if is_fast else f'the model of {name}'}, on {backend()}")
     try:
-        fast.calculate(*arguments, **options)
-    finally:
-        calculator.atoms, calculator.results = fast.atoms, fast.results
+        return Upkeep(accelerated_class(calculator))
+    except Unsupported as reason:
+        _log.log(log_level([calculator]), "%s keeps the exact path: %s", type(calculator).__name__, reason)
+        return None
+
+
+def calculate(calculator: Any, call: Callable[[], Any], atoms: Any = None, *_: Any, **__: Any) -> None:
+    """On the exact path the calculator's own model runs, which says what became of it."""
+    if _is_in_trial() or backend() == "torch" or torch.device(calculator.device).type != "cpu":
+        return call()
+    upkeep = _loan(calculator, _upkeep_of)
+    if upkeep is None or not upkeep.calculate(calculator, atoms):
+        return call()
+    say(f"accelerated {type(calculator).__name__}, on {backend()}")

@@ -100,11 +100,10 @@ class Linear(Accelerated, o3.Linear):
 
     def forward(self, features: Tensor, weight: Tensor | None = None, bias: Tensor | None = None) -> Tensor:
         flat, shift = self.weight if weight is None else weight, self.bias if bias is None else bias
-        if self._plan is None or not are_rows(
-            (features, self._plan[1]), (flat, self.weight_numel), (shift, self.bias_numel)
-        ):
+        plan = self.current_plan()
+        if plan is None or not are_rows((features, plan[1]), (flat, self.weight_numel), (shift, self.bias_numel)):
             return o3.Linear.forward(self, features, weight, bias)
-        blocks, width, out_width, biased = self._plan
+        blocks, width, out_width, biased = plan
         if flat.ndim != 1 or shift.ndim != 1 or not can_run([features, flat]):
             return o3.Linear.forward(self, features, weight, bias)
         y = blocks.map(features.reshape(-1, width), blocks.matrices(flat))
@@ -117,15 +116,11 @@ class _Connected(NamedTuple):
     by_element: Blocks | None  # if the second operand is scalars
     width: int
     kinds: int
-    mixing: Mixing | None = None  # a module that release 0.3 saved whole has none
+    mixing: Mixing
 
 
 class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
     """With one-hot scalars as its second operand, it is a linear layer with a set of weights for each element."""
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._plan = self._plan and _Connected(*self._plan)
 
     def _like(self) -> Tensor:
         return self.output_mask
@@ -147,17 +142,17 @@ class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
         return [(x, one_hot, weight), (x, y, weight)]
 
     def forward(self, x: Tensor, y: Tensor, weight: Tensor | None = None) -> Tensor:
-        flat, plan = self.weight if weight is None else weight, self._plan
-        if plan is not None and (element := self._elements(x, y, flat)) is not None:
+        flat, plan = self.weight if weight is None else weight, self.current_plan()
+        if plan is not None and (element := self._elements(plan, x, y, flat)) is not None:
             present, kind = element.unique(return_inverse=True)
             return plan.by_element.map(x, plan.by_element.matrices(flat, present), [kind])
-        if plan is not None and plan.mixing is not None and plan.mixing.takes(x, y, flat):
+        if plan is not None and plan.mixing.takes(x, y, flat):
             return plan.mixing(x, y, flat)
         return o3.FullyConnectedTensorProduct.forward(self, x, y, weight)
 
-    def _elements(self, x: Tensor, y: Tensor, weight: Tensor) -> Tensor | None:
+    def _elements(self, plan: _Connected, x: Tensor, y: Tensor, weight: Tensor) -> Tensor | None:
         """Where each row of y is one, if y is one-hot and the linear kernel can serve."""
-        by_element, width, kinds, _ = self._plan
+        by_element, width, kinds, _ = plan
         if by_element is None or torch.compiler.is_compiling():  # the choice depends on y's values
             return None
         if not are_rows((x, width), (y, kinds), (weight, self.weight_numel)) or weight.ndim != 1 or x.ndim != 2:
@@ -169,7 +164,8 @@ class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
 
     def by_kind(self, x: Tensor, y: Tensor, kind: Tensor) -> Tensor:
         """``forward(x, y[kind])``, with the weights mixed once for each row of ``y``."""
-        blocks = self._plan and self._plan.by_element
+        plan = self.current_plan()
+        blocks = plan and plan.by_element
         if blocks is None or not can_run([x, y, self.weight], [kind]):
             return self.forward(x, y[kind])
         return blocks.map(x, blocks.matrices(self.weight, y), [kind])
@@ -183,11 +179,6 @@ class _Kernels(NamedTuple):
 
 class _ChannelWise(Accelerated, o3.TensorProduct):
     """With ``edge_index``, it is also the convolution: row 0 holds the sources, and row 1 the targets."""
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self._plan is not None and isinstance(self._plan.convolution, ProductKernel):  # saved by release 0.2
-            self._plan = self._plan._replace(convolution=ConvolutionKernels(self._plan.product.form))
 
     def _like(self) -> Tensor:
         return self.output_mask
@@ -252,30 +243,29 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
         if edge_index is not None:
             assert weight is not None
             return self.convolve(x, y, weight, edge_index[0], edge_index[1])
-        flat = self.weight if weight is None else weight
-        if self._plan is None or not are_rows(
-            *zip((x, y, flat), (*self._plan.widths[:2], self.weight_numel), strict=True)
-        ):
+        flat, plan = self.weight if weight is None else weight, self.current_plan()
+        if plan is None or not are_rows(*zip((x, y, flat), (*plan.widths[:2], self.weight_numel), strict=True)):
             return o3.TensorProduct.forward(self, x, y, weight)
-        per_sample = [x, y] if self._plan.convolution is None else [x, y, flat]
-        flat = flat if self.weight_numel else x.new_ones(self._plan.widths[2])
+        per_sample = [x, y] if plan.convolution is None else [x, y, flat]
+        flat = flat if self.weight_numel else x.new_ones(plan.widths[2])
         if len(per_sample) == 2 and flat.ndim != 1 or not can_run([x, y, flat]):
             return o3.TensorProduct.forward(self, x, y, weight)
         batch, inputs = flat_rows(per_sample)
-        kernel = self._plan.product
+        kernel = plan.product
         return evaluate(kernel, self._product, [*inputs, flat.unsqueeze(0)][:3]).view(*batch, kernel.out_width)
 
     def convolve(self, x: Tensor, y: Tensor, weight: Weights, source: Tensor, target: Tensor) -> Tensor:
-        last = weight[1] if isinstance(weight, tuple) else weight
-        fits = self._plan is not None and are_rows(*zip((x, y, last), self._plan.widths, strict=True))
-        kernels = fits and self._plan.convolution or _NO_KERNELS
+        last, plan = weight[1] if isinstance(weight, tuple) else weight, self.current_plan()
+        fits = plan is not None and are_rows(*zip((x, y, last), plan.widths, strict=True))
+        kernels = fits and plan.convolution or _NO_KERNELS
         return kernels.convolve(self._product, x, y, weight, source.long(), target.long())
 
     def kernel_for_channels_last(self) -> ConvolutionKernel:
         """The convolution with factored weights, between features in that layout."""
-        if self._plan is None or self._plan.convolution is None or self._plan.convolution.factored is None:
+        plan = self.current_plan()
+        if plan is None or plan.convolution is None or plan.convolution.factored is None:
             raise Unsupported("a convolution's product has no kernel")
-        form = self._plan.product.form
+        form = plan.product.form
         spaces = (Space(irreps, layout="channels_last") for irreps in (self.irreps_out, self.irreps_in1))
         operands = *(space_operand(structure(space)) for space in spaces), *form.operands[2:]
         return ConvolutionKernel.of(form._replace(operands=operands), True)

@@ -31,10 +31,11 @@ class Gate(Accelerated, nn.Gate):
         return [(randn(4, self.irreps_in.dim),)]
 
     def forward(self, features: Tensor) -> Tensor:
-        if self._plan is None or not are_rows((features, self._plan[2])) or not can_run([features]):
+        plan = self.current_plan()
+        if plan is None or not are_rows((features, plan[2])) or not can_run([features]):
             return nn.Gate.forward(self, features)
-        terms = features.split(self._plan[0], dim=-1)
-        scalars, gates, gated = ([terms[number] for number in group] for group in self._plan[1])
+        terms = features.split(plan[0], dim=-1)
+        scalars, gates, gated = ([terms[number] for number in group] for group in plan[1])
         results = [self.act_scalars(cat(scalars, -1))] if scalars else []
         if gates:
             results.append(self.mul(cat(gated, -1), self.act_gates(cat(gates, -1))))
@@ -61,9 +62,10 @@ class SphericalHarmonics(Accelerated, o3.SphericalHarmonics):
         return [(randn(4, 3),)]
 
     def forward(self, x: Tensor) -> Tensor:
-        if self._plan is None or not are_rows((x, 3)) or not can_run([x]):
+        plan = self.current_plan()
+        if plan is None or not are_rows((x, 3)) or not can_run([x]):
             return o3.SphericalHarmonics.forward(self, x)
-        harmonics, scales = self._plan
+        harmonics, scales = plan
         return harmonics(x) if scales is None else harmonics(x) * scales.like(x)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import torch
 from mace.modules import blocks, symmetric_contraction
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..execution.dispatch import can_run
 from ..execution.kernels.kernel import Rows
@@ -16,7 +16,7 @@ from ..spaces import Space
 from ..spaces.space import structure
 from .base import Accelerated, Unsupported
 from .e3nn import NOISE, TensorProduct
-from .radial import FactoredCall, layers_of
+from .radial import FactoredCall
 
 # The blocks that do nothing to their weights but scale each edge's.
 _FACTORED = {
@@ -79,11 +79,12 @@ class SymmetricContraction(Accelerated, symmetric_contraction.SymmetricContracti
         return [(randn(2, first.num_features, first.coupling_irreps.dim), randn(2, len(first.weights_max)))]
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        weights = list(self._weights())
-        fits = self._plan is not None and isinstance(x, Tensor) and x.shape[1:] == self._plan[2]
+        plan = self.current_plan()
+        fits = plan is not None and isinstance(x, Tensor) and x.shape[1:] == plan[2]
+        weights = list(self._weights()) if fits else []
         if not fits or y.shape != (x.shape[0], len(weights[0])) or not can_run([x, y, *weights]):
             return symmetric_contraction.SymmetricContraction.forward(self, x, y)
-        polynomial, mixtures, _ = self._plan
+        polynomial, mixtures, _ = plan
         # The product with y, where a look-up would do for one-hot rows, also serves mixtures of elements.
         return polynomial(x.transpose(1, 2).flatten(1), y @ self.by_element(mixtures))
 
@@ -111,19 +112,17 @@ def _independent(matrix: np.ndarray, eps: float) -> tuple[np.ndarray, np.ndarray
     return basis, mixture
 
 
-def connect(module: nn.Module) -> None:
-    """A block with this attribute passes ``edge_index`` to its product, and leaves the sum to it."""
-    is_replaced = isinstance(module, blocks.InteractionBlock) and isinstance(
-        getattr(module, "conv_tp", None), TensorProduct
-    )
-    if is_replaced and "conv_fusion" in type(module).forward.__code__.co_consts:
-        module.conv_fusion = True  # type: ignore[assignment]
-        if (
-            type(module).__name__ in _FACTORED
-            and type(module).__module__ == blocks.__name__
-            and layers_of(module.conv_tp_weights)
-        ):
-            module.forward = FactoredCall(module, "forward", "conv_tp_weights", "conv_tp", "conv_tp")  # type: ignore[method-assign]
+def connect(module: Any) -> None:
+    """A block with ``conv_fusion`` passes ``edge_index`` to its product, and leaves the sum to it."""
+    if not isinstance(module, blocks.InteractionBlock) or vars(module).keys() & {"forward", "conv_fusion"}:
+        return
+    can_fuse = "conv_fusion" in type(module).forward.__code__.co_consts
+    if can_fuse and isinstance(getattr(module, "conv_tp", None), TensorProduct):
+        is_factored = type(module).__name__ in _FACTORED and type(module).__module__ == blocks.__name__
+        module.conv_fusion = True
+        module.forward = FactoredCall(
+            module, "forward", "conv_tp_weights" if is_factored else None, "conv_tp", "conv_tp"
+        )
 
 
 REPLACEMENTS: dict[type, type[Accelerated]] = {symmetric_contraction.SymmetricContraction: SymmetricContraction}

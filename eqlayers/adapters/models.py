@@ -3,7 +3,6 @@
 import importlib
 import importlib.util
 import logging
-import re
 import sys
 from types import ModuleType
 from typing import TypeVar
@@ -12,6 +11,7 @@ from torch import nn
 
 from ..execution.kernels.library import backend
 from .base import Accelerated, Unsupported, copy_of
+from .versions import PACKAGED, log_level, package_of
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -26,26 +26,30 @@ _ADAPTERS = {
     "sevenn.nn.convolution": ".sevenn",
     "tace.models": ".tace",
 }
-_PACKAGED = re.compile(r"<torch_package_\d+>\.")  # how torch.package names the modules of its own copy of the code
 
 
 def accelerate_model(model: Model) -> Model:
     if backend() == "torch":
         _log.warning("accelerate changes nothing: eqlayers' kernels are not built, or EQLAYERS_BACKEND is torch")
         return _copy(model)
-    # Before the copy, which can take long.
-    replacements = _replacements(_adapters(model))
-    found = [m if isinstance(m, Accelerated) else replacements.get(_name(type(m))) for m in model.modules()]
-    has_work = any(kind is not None and not kind.is_minor for kind in found)
+    level, found = log_level(model.modules()), replacements_in(model)  # before the copy, which can take long
+    has_work = not all(kind.is_minor for kind in found)
     if not has_work:
-        but = ", but for gates and harmonics" if any(kind is not None for kind in found) else ""
-        _log.warning("accelerate found nothing to replace in this %s%s", type(model).__name__, but)
+        but = ", but for gates and harmonics" if found else ""
+        _log.log(level, "accelerate found nothing to replace in this %s%s", type(model).__name__, but)
     result = _copy(model)
     for module in replace_modules(result):
         module.follow_loading()
     if has_work and not any(isinstance(module, Accelerated) for module in result.modules()):
-        _log.warning("accelerate found nothing to replace in this %s", type(model).__name__)
+        _log.log(level, "accelerate found nothing to replace in this %s", type(model).__name__)
     return result
+
+
+def replacements_in(model: nn.Module) -> list[type[Accelerated]]:
+    """Those that its modules have, or may get."""
+    replacements = _replacements(_adapters(model))
+    found = (type(m) if isinstance(m, Accelerated) else replacements.get(_name(type(m))) for m in model.modules())
+    return [kind for kind in found if kind is not None]
 
 
 def replace_modules(model: nn.Module) -> list[Accelerated]:
@@ -71,19 +75,19 @@ def replace_modules(model: nn.Module) -> list[Accelerated]:
 
 
 def _name(cls: type) -> tuple[str, str]:
-    return _PACKAGED.sub("", cls.__module__), cls.__qualname__
+    return PACKAGED.sub("", cls.__module__), cls.__qualname__
 
 
 def _adapters(model: nn.Module) -> list[ModuleType]:
-    packaged = {_name(type(m))[0].partition(".")[0] for m in model.modules() if _PACKAGED.match(type(m).__module__)}
-    adapters = []
+    packaged = {package_of(type(m)) for m in model.modules() if PACKAGED.match(type(m).__module__)}
+    adapters, level = [], log_level(model.modules())
     for served, name in _ADAPTERS.items():
         package = served.partition(".")[0]
         if served in sys.modules or package in packaged and importlib.util.find_spec(package):
             try:
                 adapters.append(importlib.import_module(name, __package__))
             except (ImportError, AttributeError) as error:
-                _log.warning("accelerate leaves %s's modules alone, as this version is unknown: %s", package, error)
+                _log.log(level, "accelerate leaves %s's modules alone, as this version is unknown: %s", package, error)
     return adapters
 
 

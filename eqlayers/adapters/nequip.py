@@ -5,17 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from nequip.nn import _tp_scatter_base, interaction_block
+from nequip.nn import _tp_scatter_base, compile, graph_model, interaction_block
 from torch import Tensor
 
 from ..execution.constants import is_plain
 from ..execution.dispatch import can_run
-from .base import TRIAL_EDGES, Accelerated, Unsupported, are_unwatched, with_parts
+from .base import TRIAL_EDGES, Accelerated, Unsupported, with_parts
 from .e3nn import FullyConnectedTensorProduct, TensorProduct
 from .radial import factors, layers_of
 
 _Original = _tp_scatter_base.TensorProductScatter
 _Block = interaction_block.InteractionBlock
+_Compiled = compile.CompileGraphModel
 
 
 class TensorProductScatter(Accelerated, _Original):  # type: ignore[valid-type, misc]
@@ -34,7 +35,7 @@ class TensorProductScatter(Accelerated, _Original):  # type: ignore[valid-type, 
         return [(*inputs, *TRIAL_EDGES)]
 
     def forward(self, x: Tensor, edge_attr: Tensor, edge_weight: Tensor, edge_dst: Tensor, edge_src: Tensor) -> Tensor:
-        if self._plan is None or not can_run([x, edge_attr, edge_weight]):
+        if self.current_plan() is None or not can_run([x, edge_attr, edge_weight]):
             return _Original.forward(self, x, edge_attr, edge_weight, edge_dst, edge_src)
         return self.tp.convolve(x, edge_attr, edge_weight, edge_src, edge_dst)
 
@@ -61,14 +62,14 @@ class InteractionBlock(Accelerated, _Block):  # type: ignore[valid-type, misc]
         return self.forward(dict(data))["node_features"]
 
     def forward(self, data: dict[str, Tensor]) -> dict[str, Tensor]:
-        if self._plan is None or not are_unwatched(self.tp_scatter, *self.edge_mlp.modules()):
+        if torch.compiler.is_compiling() or self.current_plan() is None:
             return _Block.forward(self, data)
 
         def convolve(x: Tensor, edge_attr: Tensor, edge_weight: Any, edge_dst: Tensor, edge_src: Tensor) -> Tensor:
             return self.tp_scatter.tp.convolve(x, edge_attr, edge_weight, edge_src, edge_dst)
 
         parts = {"edge_mlp": functools.partial(factors, self.edge_mlp), "tp_scatter": convolve}
-        if isinstance(self.sc, FullyConnectedTensorProduct) and are_unwatched(self.sc):
+        if isinstance(self.sc, FullyConnectedTensorProduct):
             parts["sc"] = functools.partial(self._self_connection, data)
         return _Block.forward(with_parts(self, **parts), data)
 
@@ -93,4 +94,26 @@ class InteractionBlock(Accelerated, _Block):  # type: ignore[valid-type, misc]
         return self.sc.by_kind(x, rows, kind) if torch.equal(rows[kind], attributes) else self.sc(x, attributes)
 
 
-REPLACEMENTS: dict[type, type[Accelerated]] = {_Original: TensorProductScatter, _Block: InteractionBlock}
+class CompileGraphModel(Accelerated, _Compiled):  # type: ignore[valid-type, misc]
+    """NequIP's tracer would leave the kernels out, so where those can run, it is not called."""
+
+    is_minor = True
+
+    def _like(self) -> Tensor:
+        return next(self.parameters())
+
+    def _make_plan(self) -> bool:
+        return True
+
+    def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
+        return []
+
+    def forward(self, data: dict[str, Tensor]) -> dict[str, Tensor]:
+        return (graph_model.GraphModel if self._like().is_cpu else _Compiled).forward(self, data)
+
+
+REPLACEMENTS: dict[type, type[Accelerated]] = {
+    _Original: TensorProductScatter,
+    _Block: InteractionBlock,
+    _Compiled: CompileGraphModel,
+}

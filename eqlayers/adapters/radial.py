@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .base import are_unwatched, with_parts
+from .versions import package_of
 
 # Each network's sequence of layers, and each last layer's matrix, times a gain, and bias.
 _SEQUENCES = {"FullyConnectedNet": "", "RadialMLP": "net", "ScalarMLPFunction": "mlp", "MLP": "mlp", "Sequential": ""}
@@ -65,25 +66,32 @@ def factors(network: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
 class FactoredCall:
     """A block's own method, in which its radial network's last matrix moves into its convolution.
 
-    The method may scale each edge's weights, and must then call ``convolution(x, y, weights, edge_index)``. This
-    stands in the instance, since MACE's tools copy a block's class into a model's configuration.
+    The method may scale each edge's weights, and must then call ``convolution(x, y, weights, edge_index)``. With no
+    ``network``, the weights stay whole. This stands in the instance, since MACE's tools copy a block's class into a
+    model's configuration.
     """
 
-    def __init__(self, block: nn.Module, method: str, network: str, convolution: str, product: str) -> None:
+    def __init__(self, block: nn.Module, method: str, network: str | None, convolution: str, product: str) -> None:
         self.block, self.method = block, method
         self.network, self.convolution, self.product = network, convolution, product  # the names of submodules
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        block, method = self.block, getattr(type(self.block), self.method)
-        if torch.compiler.is_compiling():
-            return method(block, *arguments, **options)
-        network = block.get_submodule(self.network)
-        product: Any = block.get_submodule(self.product)
-        if not layers_of(network) or not are_unwatched(block.get_submodule(self.convolution), *network.modules()):
-            return method(block, *arguments, **options)
+        block = self.block if torch.compiler.is_compiling() else self._view()
+        return getattr(type(self.block), self.method)(block, *arguments, **options)
+
+    def _view(self) -> nn.Module:
+        convolution: Any = self.block.get_submodule(self.convolution)
+        is_ours = package_of(type(convolution)) == "eqlayers" and convolution.current_plan() is not None
+        if not is_ours or not are_unwatched(convolution):  # it must get the arguments that the original's would
+            view = with_parts(self.block)
+            vars(view).pop("conv_fusion", None)
+            return view
+        network: Any = self.network and self.block.get_submodule(self.network)
+        if self.network is None or not layers_of(network) or not are_unwatched(*network.modules()):
+            return self.block
+        product: Any = self.block.get_submodule(self.product)
 
         def convolve(x: Tensor, y: Tensor, scaled: Tensor, edge_index: Tensor) -> Tensor:
             return product.convolve(x, y, (scaled, last_matrix(network)), edge_index[0], edge_index[1])
 
-        parts = {self.network: lambda x: features(network, x), self.convolution: convolve}
-        return method(with_parts(block, **parts), *arguments, **options)
+        return with_parts(self.block, **{self.network: lambda x: features(network, x), self.convolution: convolve})

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from sevenn.nn import convolution
 from torch import Tensor
 
-from .base import TRIAL_EDGES, Accelerated, Unsupported, are_unwatched
+from .base import TRIAL_EDGES, Accelerated, Unsupported
 from .e3nn import TensorProduct
 from .radial import factors, layers_of
 
@@ -31,10 +32,10 @@ class IrrepsConvolution(Accelerated, _Original):  # type: ignore[valid-type, mis
         return self.forward(data | {self.key_edge_idx: TRIAL_EDGES})[self.key_x]
 
     def forward(self, data: Any) -> Any:
-        if self._plan is None or self.is_parallel:  # that joins ghost atoms, for its own LAMMPS driver
+        if self.current_plan() is None or self.is_parallel:  # that joins ghost atoms, for its own LAMMPS driver
             return _Original.forward(self, data)
         radial, (target, source) = data[self.key_weight_input], data[self.key_edge_idx]
-        weight = factors(self.weight_nn, radial) if are_unwatched(*self.weight_nn.modules()) else self.weight_nn(radial)
+        weight = self.weight_nn(radial) if torch.compiler.is_compiling() else factors(self.weight_nn, radial)
         x = data[self.key_x] / self.denominator  # before the convolution, which widens it
         data[self.key_x] = self.convolution.convolve(x, data[self.key_filter], weight, source, target)
         return data

@@ -9,7 +9,7 @@ from tace.models._e3nn import fused, inter
 from torch import Tensor, nn
 
 from ..execution.dispatch import can_run
-from .base import TRIAL_EDGES, Accelerated, Unsupported, are_rows, are_unwatched, with_parts
+from .base import TRIAL_EDGES, Accelerated, Unsupported, are_rows, with_parts
 from .e3nn import Blocks, TensorProduct
 from .radial import FactoredCall, layers_of
 
@@ -30,7 +30,7 @@ class O3ScatterTensorProduct(Accelerated, _Scatter):  # type: ignore[valid-type,
         return [(*(randn(4, width) for width in widths), TRIAL_EDGES)]
 
     def forward(self, x: Tensor, y: Tensor, w: Tensor, edge_index: Tensor) -> Tensor:
-        if self._plan is None:
+        if self.current_plan() is None:
             return _Scatter.forward(self, x, y, w, edge_index)
         return self.tp.convolve(x, y, w, edge_index[0], edge_index[1])
 
@@ -52,18 +52,19 @@ class e3nnElementLinear(Accelerated, _ElementLinear):  # type: ignore[valid-type
         return [(randn(4, self.irreps_in.dim), one_hot.to(self.weight.dtype))]
 
     def forward(self, x: Tensor, attrs: Tensor, node_type: Tensor | None = None) -> Tensor:
-        fits = self._plan is not None and are_rows((x, self.irreps_in.dim)) and x.ndim == 2
-        if not fits or linear.has_lora(self) or not are_unwatched(self.linear) or not can_run([x, self.weight]):
+        plan = self.current_plan()
+        fits = plan is not None and are_rows((x, self.irreps_in.dim)) and x.ndim == 2
+        if not fits or linear.has_lora(self) or torch.compiler.is_compiling() or not can_run([x, self.weight]):
             return _ElementLinear.forward(self, x, attrs, node_type)
         present, kind = (attrs.argmax(-1) if node_type is None else node_type).unique(return_inverse=True)
-        y = self._plan.map(x, self._plan.stacks(self.weight.index_select(0, present)), [kind])
+        y = plan.map(x, plan.stacks(self.weight.index_select(0, present)), [kind])
         # The original adds the bias. It is handed no atom to copy weights for.
         return _ElementLinear.forward(with_parts(self, linear=lambda *_: y), x, attrs, torch.zeros(0, dtype=torch.long))
 
 
 def connect(module: Any) -> None:
     is_replaced = type(module) is inter.O3CgtpInteraction and isinstance(module.rejector, O3ScatterTensorProduct)
-    if is_replaced and layers_of(module.edge_info):
+    if is_replaced and layers_of(module.edge_info) and "_compute_messages" not in vars(module):
         module._compute_messages = FactoredCall(module, "_compute_messages", "edge_info", "rejector", "rejector.tp")
 
 

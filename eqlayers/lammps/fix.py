@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 from ase.data import atomic_numbers
 
 from ..adapters import accelerate
@@ -42,7 +43,7 @@ class Callback:
         self._failure: str | None = None
         self._searched: tuple[np.ndarray, Configuration] | None = None
         with together(self.world):
-            self.simulation, self.scale = _simulation_of(calculator)
+            self.simulation, self.scale = _simulation_of(calculator, elements)
             self.numbers = _numbers_of_types(lmp, elements, self.simulation)
         _check_order_of_fixes(lmp, self.world)
         self.cutoff, self.rounds = self.simulation.neighbours.cutoff, max(p.rounds for p in self.simulation.potentials)
@@ -162,10 +163,13 @@ def together(world: Any) -> Iterator[None]:
             raise RuntimeError(f"{message} (on rank {rank})")
 
 
-def _simulation_of(calculator: Any) -> tuple[Simulation, float]:
+def _simulation_of(calculator: Any, elements: Sequence[str]) -> tuple[Simulation, float]:
     """And the factor that takes its energies to eV."""
     fast = accelerate(calculator)
     simulation = fast.simulation() if isinstance(fast, FastCalculator) else None
+    if simulation is not None:
+        known = [z for z in map(atomic_numbers.get, elements) if z in simulation.potentials[0].types]
+        simulation = fast.simulation(Atoms(known, cell=np.eye(3), pbc=True) if known else None)
     if simulation is None:
         raise ValueError(
             f"this {type(calculator).__name__} cannot be divided in space. LAMMPS needs a calculator that accelerate "

@@ -54,6 +54,7 @@ class Potential(ABC):
     rounds: int
     dtype: torch.dtype
     types: Mapping[int, int]  # of each atomic number that it knows
+    reach: Tensor | None = None  # (target's type, source's type): the length beyond which an edge is left out
     _kinds: tuple[np.ndarray, Kinds] | None = None
 
     @abstractmethod
@@ -69,7 +70,10 @@ class Potential(ABC):
         """
         with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             edges = Edges(*(values.clone() if values.is_inference() else values for values in edges))
-            energies, edges, vectors, lengths = self._energies(self.kinds_of(numbers), edges, needed)
+            kinds = self.kinds_of(numbers)
+            if self.reach is not None:
+                edges = edges.select(edges.lengths <= self.reach[kinds.types[edges.target], kinds.types[edges.source]])
+            energies, edges, vectors, lengths = self._energies(kinds, edges, needed)
             energies = energies if needed is None else first(energies, needed[-1])
             sources = [vectors] if lengths is None else [vectors, lengths]
             by_vector, *by_length = torch.autograd.grad(energies.sum(), sources, materialize_grads=True)
@@ -81,8 +85,9 @@ class Potential(ABC):
     def kinds_of(self, numbers: np.ndarray) -> Kinds:
         if self._kinds is None or not np.array_equal(numbers, self._kinds[0]):
             elements, element = np.unique(numbers, return_inverse=True)
-            types = torch.tensor([self.types[z] for z in elements.tolist()])[torch.from_numpy(element)]
-            present, kind = types.unique(return_inverse=True)
+            with torch.inference_mode(False):
+                types = torch.tensor([self.types[z] for z in elements.tolist()])[torch.from_numpy(element)]
+                present, kind = types.unique(return_inverse=True)
             self._kinds = numbers.copy(), Kinds(tuple(present.tolist()), kind, types)
         return self._kinds[1]
 

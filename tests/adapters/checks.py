@@ -37,7 +37,7 @@ def assert_interchangeable(fast, model, batch, tolerance):
 
 
 def planned(model):
-    return {name for name, module in model.named_modules() if getattr(module, "_plan", None) is not None}
+    return {name for name, module in model.named_modules() if hasattr(module, "current_plan") and module.current_plan()}
 
 
 def assert_released_file_loads(name, batch_of):
@@ -45,3 +45,11 @@ def assert_released_file_loads(name, batch_of):
     saved = torch.load(Path(__file__).parents[1] / "fixtures/modules_v2" / name, weights_only=False)
     assert planned(saved["model"])
     assert_near(models.energy_and_forces(saved["model"], batch_of(saved["model"]))[1:], [saved["forces"]], 1e-4)
+
+
+def assert_released_calculator_loads(name):
+    """One that release bf73c31 accelerated and saved whole."""
+    saved = torch.load(Path(__file__).parents[1] / "fixtures/modules_v3" / name, weights_only=False)
+    assert saved["calculator"].simulation() is not None
+    forces = saved["calculator"].get_forces(models.molecules(1)[0])
+    assert abs(forces - saved["forces"]).max() < 1e-4 * abs(forces).max()

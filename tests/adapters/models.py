@@ -1,6 +1,8 @@
 """The packages' architectures with random weights, and their inputs. The benchmarks use them too."""
 
 import copy
+import inspect
+import tempfile
 
 import ase.build
 import numpy as np
@@ -156,7 +158,14 @@ def mace_calculator(*committee, **options):
     from mace.calculators import MACECalculator
 
     dtype = str(committee[0].r_max.dtype).removeprefix("torch.")
-    return MACECalculator(models=list(committee), **{"default_dtype": dtype} | options)
+    options = {"default_dtype": dtype, "device": "cpu"} | options
+    if "models" in inspect.signature(MACECalculator).parameters:
+        return MACECalculator(models=list(committee), **options)
+    with tempfile.TemporaryDirectory() as folder:  # an old version takes only files
+        paths = [f"{folder}/{number}.model" for number in range(len(committee))]
+        for model, path in zip(committee, paths, strict=True):
+            torch.save(model, path)
+        return MACECalculator(paths, **options)
 
 
 def nequip_calculator(model, **options):
@@ -173,6 +182,19 @@ def sevennet_calculator(name="7net-0", **options):
     from sevenn.calculator import SevenNetCalculator
 
     return SevenNetCalculator(name, device="cpu", **options)
+
+
+def make_sevennet(elements, **options):
+    """With random weights, and the modalities a and b."""
+    from sevenn import _const, util
+    from sevenn.model_build import build_E3_equivariant_model
+
+    config = copy.deepcopy(_const.DEFAULT_E3_EQUIVARIANT_MODEL_CONFIG) | _const.DEFAULT_DATA_CONFIG
+    config |= util.chemical_species_preprocess([ase.data.chemical_symbols[z] for z in elements])
+    config |= {"use_modality": True, "_modal_map": {"a": 0, "b": 1}, "_number_of_modalities": 2}
+    config |= {"use_modal_self_inter_intro": True, "use_modal_output_block": True}
+    config |= {"shift": [-1.0] * len(elements), "scale": [2.0] * len(elements), "conv_denominator": 4.0}
+    return build_E3_equivariant_model(config | options)
 
 
 def make_allegro(elements, dtype="float32", **options):

@@ -1,5 +1,6 @@
 """These run under e3nn 0.6, and in `make test-mace` under 0.4.4."""
 
+import copy
 import logging
 from unittest import mock
 
@@ -8,6 +9,7 @@ import torch
 from e3nn import o3
 from e3nn.nn import Gate
 from torch import nn
+from torch.nn.utils import prune
 
 from eqlayers import accelerate
 from eqlayers.execution.kernels import library
@@ -103,6 +105,34 @@ def test_loaded_constants_are_followed(name):
         target.load_state_dict(state)
     assert planned(fast) and not torch.allclose(module(*inputs), before)
     close(fast(*inputs), module(*inputs))
+
+
+@pytest.mark.parametrize("use", [lambda module: module, copy.deepcopy, "compiled"])
+@pytest.mark.parametrize("name", ["uvu", "fully connected"])
+def test_constants_that_are_written_are_followed(name, use):
+    module = MODULES[name]()
+    fast, inputs = accelerate(module), inputs_of(module)
+    before = module(*inputs)
+    for target in (module, fast):
+        for buffer in (buffer for key, buffer in target.named_buffers() if "w3j" in key):
+            buffer.data.neg_()
+    fast = torch.compile(fast, fullgraph=True, backend="eager") if use == "compiled" else use(fast)
+    close(fast(*inputs), module(*inputs))
+    assert planned(fast) and not torch.allclose(module(*inputs), before)
+
+
+def test_an_ensemble_under_vmap_and_a_pruned_weight_keep_the_plan():
+    members = [accelerate(randomized(MODULES["linear"]())) for _ in range(2)]
+    base, (x,) = copy.deepcopy(members[0]), inputs_of(members[0])
+    with mock.patch.object(type(base), "_make_plan", side_effect=AssertionError):
+        weights = torch.func.stack_module_state(members)[0]
+        results = torch.vmap(lambda own: torch.func.functional_call(base, own, x))(weights)
+        close(list(results), [o3.Linear.forward(member, x) for member in members])
+        assert planned(base)
+    prune.l1_unstructured(base, "weight", 0.5)(x)
+    with mock.patch.object(type(base), "_make_plan", side_effect=AssertionError):
+        close(base(x), o3.Linear.forward(base, x))
+        assert planned(base)
 
 
 def test_off_the_cpu_the_original_runs():

@@ -8,11 +8,12 @@ import pytest
 import torch
 from ase import Atoms
 from ase.calculators.lj import LennardJones
-from ase.calculators.mixing import SumCalculator
+from ase.calculators.mixing import MixedCalculator, SumCalculator
 
 from eqlayers import accelerate
 from eqlayers.simulation import radial
 from tests.adapters import models
+from tests.adapters.checks import assert_released_calculator_loads
 from tests.adapters.simulations import assert_follows_changes, assert_same_results, energy_spread
 from tests.reference import F64, default_dtype
 
@@ -113,6 +114,19 @@ def test_a_sum_of_calculators(pair):
     np.testing.assert_allclose(fast.get_forces(crystal()), total.get_forces(crystal()), atol=1e-8)
 
 
+def test_mixtures_within_mixtures_have_weights_of_their_own(pair):
+    mixed = MixedCalculator(pair[1], LennardJones(), 0.25, 0.75)
+    fast = accelerate(SumCalculator([mixed]))
+    fast.mixer.calcs[0].set_weights(2.0, 0.0)
+    assert mixed.mixer.weights == [0.25, 0.75] and fast.mixer.calcs[0].mixer.calcs[0].simulation() is not None
+    np.testing.assert_allclose(fast.get_forces(crystal()), 2 * pair[1].get_forces(crystal()), atol=1e-8)
+
+
+def test_a_calculator_that_the_last_release_saved():
+    with default_dtype(torch.float32):
+        assert_released_calculator_loads("mace_calculator.pt")
+
+
 @pytest.mark.parametrize(
     "name, value, reason", [("MOST_PAIRS", 3, "pairs of elements"), ("_TOLERANCE", {F64: 1e-20}, "accurate enough")]
 )
@@ -125,7 +139,7 @@ def test_without_tables_the_network_is_evaluated(name, value, reason, pair, monk
 
 def test_what_is_unknown_or_disagrees_keeps_the_exact_path(caplog):
     tampered = MODELS["plain"]()
-    tampered.products[0].register_forward_hook(lambda module, inputs, result: 1.01 * result)
+    tampered.interactions[0].linear = torch.nn.Sequential(tampered.interactions[0].linear, torch.nn.Tanh())
     attending = models.make_mace(ELEMENTS, first="RealAgnosticAttResidualInteractionBlock", **SMALL)
     for model, reason in ((tampered, "would differ"), (attending, "RealAgnosticAttResidualInteractionBlock")):
         original = models.mace_calculator(model)

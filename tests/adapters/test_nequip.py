@@ -1,8 +1,17 @@
+from unittest import mock
+
 import pytest
 
 from eqlayers import accelerate
+from eqlayers.execution.kernels import library
 from tests.adapters import models
-from tests.adapters.checks import assert_interchangeable, assert_released_file_loads, assert_same_model, planned
+from tests.adapters.checks import (
+    assert_interchangeable,
+    assert_released_calculator_loads,
+    assert_released_file_loads,
+    assert_same_model,
+    planned,
+)
 from tests.adapters.simulations import assert_follows_changes
 from tests.reference import F64, default_dtype
 
@@ -20,6 +29,20 @@ def test_nequip(dtype, parity, tolerance):
 
 def test_a_model_that_the_last_release_saved():
     assert_released_file_loads("nequip.pt", lambda _: models.nequip_batch(ELEMENTS, models.molecules(1)))
+    assert_released_calculator_loads("nequip_calculator.pt")
+
+
+@pytest.mark.tools
+def test_a_model_that_nequip_would_compile(monkeypatch):
+    monkeypatch.setattr("torch.compile", lambda model, **_: model)  # NequIP's own tracing is what failed
+    sizes = {"num_layers": 2, "l_max": 1, "num_features": 3}
+    model = models.make_nequip(ELEMENTS, "float64", **sizes, compile_mode="compile")
+    fast, batch = accelerate(model), models.nequip_batch(ELEMENTS, models.molecules(2))
+    with default_dtype(F64), mock.patch.object(library, "call", wraps=library.call) as call:
+        assert_same_model(fast, model, batch, 1e-10)
+        assert call.called
+        fast.__class__ = type(model)  # as when a package brought a class of its own
+        assert_same_model(fast, model, batch, 1e-10)
 
 
 ZBL = {"_target_": "nequip.nn.pair_potential.ZBL", "units": "metal", "chemical_species": ["H", "C", "O"]}

@@ -13,7 +13,8 @@ from ase.calculators.emt import EMT
 
 BIN = Path(sys.executable).parent
 # pip's mpich lies where the loader does not look.
-ENVIRONMENT = os.environ | {"LD_LIBRARY_PATH": str(BIN.parent / "lib"), "PYTHONPATH": str(Path(__file__).parents[2])}
+ENVIRONMENT = os.environ | {"LD_LIBRARY_PATH": str(BIN.parent / "lib")}
+ENVIRONMENT["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, [os.getenv("PYTHONPATH")])])
 
 
 def run(folder, *command, fast=False, ranks=1, status=0, **environment):
@@ -116,3 +117,10 @@ def assert_close_states(one, other, tolerance):
         for state in (one, other)
     ]
     assert np.linalg.norm(flat[0] - flat[1]) <= tolerance * np.linalg.norm(flat[1])
+
+
+def assert_changes_are_followed(folder, marker):
+    """The tests of ``accelerate`` after each change, with this command in its place."""
+    tests = Path(__file__).parents[1] / "adapters/test_changes.py"
+    output = run(folder, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", marker, tests, fast=True)
+    assert " passed" in output and "accelerated nothing" not in output

@@ -91,3 +91,8 @@ def test_sevennet_is_fine_tuned(tmp_path):
     assert_close_states(*states, 1e-4)
     assert files_of(tmp_path / "with") == files_of(tmp_path / "without")
     assert_nothing_of_ours(tmp_path / "with")
+
+
+@pytest.mark.tools
+def test_changes_are_followed(tmp_path):
+    commands.assert_changes_are_followed(tmp_path, "tools")

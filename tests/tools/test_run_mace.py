@@ -66,3 +66,7 @@ def test_training_evaluation_fine_tuning_and_a_script(tmp_path):
     output = run(tmp_path, "mace_eval_configs", f"--configs={data}", f"--model={model}", "--output=out.xyz", fast=True)
     assert "eqlayers-run: accelerated" in output
     np.testing.assert_allclose(ase.io.read(tmp_path / "out.xyz").arrays["MACE_forces"], expected[0], atol=1e-7)
+
+
+def test_changes_are_followed(tmp_path):
+    commands.assert_changes_are_followed(tmp_path, "mace")

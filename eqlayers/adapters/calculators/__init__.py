@@ -3,66 +3,76 @@
 import copy
 import importlib
 import logging
-import sys
 from typing import Any
 
 from ase.calculators.mixing import LinearCombinationCalculator
-from torch import nn
 
 from ...execution.kernels.library import backend
 from ...simulation.calculator import FastCalculator
-from ..models import accelerate_model
+from ..base import Unsupported
+from ..models import accelerate_model, replacements_in
+from ..versions import log_level
+from .state import fresh, is_of_known_package, models_of, replaced_methods
 
 _log = logging.getLogger("eqlayers")
-# Each adapter is imported only if the calculator that it serves has been.
+# The adapter for the calculator in each module. It is imported only for such a calculator.
 ADAPTERS = {"mace.calculators.mace": ".mace", "nequip.integrations.ase": ".nequip", "sevenn.calculator": ".sevenn"}
 
 
 def accelerate_calculator(calculator: Any) -> Any:
-    if isinstance(calculator, LinearCombinationCalculator):  # as with a dispersion correction
-        result = _fresh(calculator)
-        result.mixer = copy.copy(calculator.mixer)
-        result.mixer.calcs = [accelerated(part) or part for part in calculator.mixer.calcs]
-        if result.mixer.calcs != list(calculator.mixer.calcs):
-            return result
-    elif (result := accelerated(calculator)) is not None:
-        return result
-    _log.warning("accelerate knows no faster way for this %s, and leaves it as it is", type(calculator).__name__)
-    return calculator
+    try:
+        return _accelerated(calculator)
+    except Unsupported as reason:
+        name = type(calculator).__name__
+        _log.log(log_level([calculator]), "accelerate leaves this %s as it is: %s", name, reason)
+        return calculator
 
 
-def accelerated(calculator: Any) -> Any:
-    """``None`` for a calculator of no known package."""
+def _accelerated(calculator: Any) -> Any:
     if isinstance(calculator, FastCalculator):
         return calculator
-    for package, name in ADAPTERS.items():
-        adapter = importlib.import_module(name, __name__) if package in sys.modules else None
-        if adapter is None or not isinstance(calculator, adapter.Original):
-            continue
-        result = _fresh(calculator)
-        models = getattr(calculator, adapter.MODELS)
-        fast = [*map(_fixed, models)] if isinstance(models, list) else _fixed(models)
-        setattr(result, adapter.MODELS, fast)
-        if type(calculator) is not adapter.Original:
-            _log.warning(
-                "%s keeps the exact path: it is a subclass, which may compute something else", type(calculator).__name__
-            )
-        elif backend() != "torch":
-            result = _fresh(result, adapter.Calculator)
-            result._simulations = {}
-            result.simulation(_fresh(calculator))
-        return result
-    return None
+    if replaced := replaced_methods(calculator):
+        raise Unsupported(f"the program has replaced its {replaced[0]}. Accelerate it before that")
+    if isinstance(calculator, LinearCombinationCalculator):  # as with a dispersion correction
+        return _with_accelerated_parts(calculator)
+    models = models_of(calculator)
+    if not is_of_known_package(calculator) or not models:
+        raise Unsupported("it knows no faster way")
+    if not any(map(replacements_in, models)):
+        raise Unsupported("its model is compiled, or of an unknown kind")
+    try:
+        cls = accelerated_class(calculator)
+    except Unsupported as reason:
+        _log.log(log_level([calculator]), "%s keeps the exact path: %s", type(calculator).__name__, reason)
+        cls = None
+    result = fresh(calculator, None if backend() == "torch" else cls, accelerate_model)
+    if type(result) is cls:
+        result.upkeep().simulation(result, original=calculator)
+    return result
 
 
-def _fixed(model: nn.Module) -> nn.Module:
-    return accelerate_model(model).requires_grad_(False)
+def accelerated_class(calculator: Any) -> Any:
+    if type(calculator).__module__ in ADAPTERS:
+        try:
+            cls = importlib.import_module(ADAPTERS[type(calculator).__module__], __name__).Calculator
+        except (ImportError, AttributeError) as error:
+            raise Unsupported(f"this version is unknown: {error}") from None
+        if type(calculator) is cls._original:
+            return cls
+    raise Unsupported("its class is not one that accelerate translates, and a subclass may compute something else")
 
 
-def _fresh(calculator: Any, cls: type | None = None) -> Any:
-    """A copy, perhaps of another class, that shares the models and has computed nothing."""
-    result: Any = object.__new__(cls or type(calculator))
-    for name, value in vars(calculator).items():
-        vars(result)[name] = copy.copy(value) if isinstance(value, dict | list) else value
-    result.atoms, result.results = None, {}
+def _with_accelerated_parts(calculator: Any) -> Any:
+    """The other parts are shared, as they may own files or processes."""
+    parts, reasons = [], []
+    for part in calculator.mixer.calcs:
+        try:
+            parts.append(_accelerated(part))
+        except Unsupported as reason:
+            parts.append(part)
+            reasons.append(f"{type(part).__name__}: {reason}")
+    if len(reasons) == len(parts):
+        raise Unsupported("; ".join(reasons))
+    result = fresh(calculator)
+    result.mixer = copy.deepcopy(calculator.mixer, {id(calculator.mixer.calcs): parts})
     return result

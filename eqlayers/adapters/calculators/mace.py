@@ -1,34 +1,52 @@
 """MACE's calculator."""
 
-from collections.abc import Callable, Hashable
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from ase import Atoms
-from ase.stress import full_3x3_to_voigt_6_stress as voigt
 from mace.calculators.mace import MACECalculator as Original
-from mace.data.neighborhood import get_neighborhood
+from mace.modules.blocks import ScaleShiftBlock
 from torch import Tensor
 
-from ...simulation.calculator import Simulated, Simulation
+from ...simulation.calculator import Simulation
 from ...simulation.folding import FoldedLinear, channels_last
-from ...simulation.network import Kinds, Network, Outcome, Potential, pass_messages
+from ...simulation.network import Kinds, Network, Potential, pass_messages
 from ...simulation.radial import Bonds, Filters, Radial, first
 from ..base import Unsupported
 from ..mace import SymmetricContraction
 from ..radial import features, last_matrix
+from .base import Simulated
+from .mace_results import results_of
 from .parts import convolution_kernel, in_float64, kind_of, radial_networks
 
-MODELS = "models"
+_TAKE_HEADS = "head" in inspect.signature(ScaleShiftBlock.forward).parameters  # the blocks, from 0.3.7 on
 _BLOCKS = [
     f"RealAgnostic{kind}InteractionBlock"
     for kind in ("", "Residual", "Density", "DensityResidual", "ResidualNonLinear")
 ]
 
 
+@contextlib.contextmanager
+def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
+def _of_head(block: Any, x: Tensor, head: int) -> Tensor:
+    return block(x, torch.full((len(x),), head)) if _TAKE_HEADS else block(x)
+
+
 class _Radial(Radial):
     """After the features come each block's density, if it has one, and then the repulsion."""
+
+    default_dtype = torch.float64  # torch's, while the calculator calls its model
 
     def __init__(self, model: Any) -> None:
         self.cutoff, self.numbers = float(model.r_max), model.atomic_numbers
@@ -55,7 +73,8 @@ class _Radial(Radial):
 
     def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
         lengths = lengths.unsqueeze(1)
-        basis, cutoff = self.embedding(lengths, self.one_hot, torch.stack([source, target]), self.numbers)
+        embedded = self.embedding(lengths, self.one_hot, torch.stack([source, target]), self.numbers)
+        basis, cutoff = embedded if isinstance(embedded, tuple) else (embedded, None)  # a pair from 0.3.14 on
         weights, numbers = [], []
         for network, density, ends in zip(self.networks, self.densities, self.ends, strict=True):
             inputs = basis if ends is None else torch.cat([basis, ends[0][source], ends[1][target]], dim=1)
@@ -68,7 +87,8 @@ class _Radial(Radial):
             ends_of_edges = torch.stack([edge + len(edge), edge])
             present, kind = types.unique(return_inverse=True)
             attributes = torch.nn.functional.one_hot(kind, max(len(present), 1)).to(torch.uint8)
-            energies = self.repulsion(lengths, attributes, ends_of_edges, self.numbers[present])
+            with _default_dtype(self.default_dtype):  # in which it multiplies the atomic numbers
+                energies = self.repulsion(lengths, attributes, ends_of_edges, self.numbers[present])
             values.append(energies[: len(edge), None])
         return values
 
@@ -127,7 +147,7 @@ def _readout(module: Any, head: int, dtype: torch.dtype) -> Callable[[Tensor], T
     """From the features to one head's energies."""
 
     def energies(h: Tensor) -> Tensor:
-        return module(h, torch.full((len(h),), head))[:, head]
+        return _of_head(module, h, head)[:, head]
 
     if type(module).__name__ != "LinearReadoutBlock":
         return energies
@@ -143,7 +163,7 @@ class _Network(Network):
         self.model, self.head, self.dtype = model, head, model.r_max.dtype
         self.cutoff, self.rounds = float(model.r_max), len(model.interactions)
         self.types = {z: number for number, z in enumerate(model.atomic_numbers.tolist())}
-        one_hot = torch.eye(len(self.types), dtype=self.dtype)
+        self.one_hot = one_hot = torch.eye(len(self.types), dtype=self.dtype)
         self.layers: list[_Layer] = []
         self.densities = 0
         for block, product in zip(model.interactions, model.products, strict=True):
@@ -152,10 +172,9 @@ class _Network(Network):
         self.readouts = [_readout(module, head, self.dtype) for module in model.readouts]
         self.filters = Filters(_Radial(model), self.dtype)
         self.embedding = model.node_embedding(one_hot).detach()
-        self.isolated = model.atomic_energies_fn(one_hot)[:, head].detach().double()
-        ends = (
-            model.scale_shift(torch.eye(2, dtype=torch.float64)[1], torch.tensor([head] * 2)) if is_scaled else [0, 1]
-        )
+        self.isolated = model.atomic_energies_fn(one_hot).view(len(one_hot), -1)[:, head].detach().double()
+        ends = torch.tensor([0, 1], dtype=torch.float64)
+        ends = _of_head(model.scale_shift, ends, head) if is_scaled else ends
         self.shift, self.scale = float(ends[0]), float(ends[1] - ends[0])
 
     def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
@@ -172,52 +191,21 @@ class _Network(Network):
 
 
 class MACECalculator(Simulated, Original):  # type: ignore[misc]
-    def _setting(self) -> Hashable:
-        return self.head
+    _original, _switch, _scratch = Original, "head", ("arrays_keys",)
 
     def _translate(self) -> list[Potential]:
-        if self.model_type != "MACE" or self.device.type != "cpu":
+        if self.model_type != "MACE" or torch.device(self.device).type != "cpu":
             raise Unsupported(f"it is a {self.model_type} on {self.device}")
-        return [_Network(model, self.available_heads.index(self.head)) for model in self.models]
+        for model in self.models:
+            if float(model.r_max) != self.r_max or model.atomic_numbers.tolist() != list(self.z_table.zs):
+                raise Unsupported("its cutoff or its elements are not those of its model")
+        if not hasattr(self, "head") and len(getattr(self, "heads", ())) > 1:
+            raise Unsupported("this version lets each structure choose its head")
+        head = self.available_heads.index(self.head) if hasattr(self, "head") else 0
+        return [_Network(model, head) for model in self.models]
 
     def _results(self, atoms: Atoms, simulation: Simulation) -> dict[str, Any]:
-        network: Any = simulation.potentials[0]
-        outcomes = simulation.run(atoms)
-        energy, length = self.energy_units_to_eV, self.length_units_to_A
-        members = {
-            "energy": [outcome.energies.sum() * energy for outcome in outcomes],
-            "forces": [outcome.forces() * (energy / length) for outcome in outcomes],
-        }
-        by_volume = energy / length**3 / self._volume(atoms)
-        if getattr(self, "compute_stress", True):
-            members["stress"] = [voigt(outcome.by_strain()) * by_volume for outcome in outcomes]
-        results = {name: np.mean(values, axis=0) for name, values in members.items()}
-        if len(outcomes) > 1:
-            results |= {f"{name}_comm": np.array(values) for name, values in members.items()}
-            results |= {f"{name}_var": np.var(values, axis=0) for name, values in members.items()}
-        results["energies"] = np.mean([outcome.energies for outcome in outcomes], axis=0) * energy
-        results["node_energy"] = results["energies"] - network.isolated[network.kinds_of(atoms.numbers).types].numpy()
-        if self.compute_atomic_stresses:
-            shares = np.mean([_strain_at_atoms(outcome) for outcome in outcomes], axis=0)
-            results |= {"stresses": voigt(shares) * by_volume, "virials": -shares * (energy / length**3)}
-        results["free_energy"] = results["energy"]
-        return {key: value.astype(self.default_dtype) if value.ndim else float(value) for key, value in results.items()}
-
-    def _volume(self, atoms: Atoms) -> float:
-        """Infinite where MACE gives no stress. It fills in the missing vectors of a slab's cell."""
-        if not atoms.pbc.any():
-            return np.inf
-        cell = atoms.cell.array
-        if not cell.any(axis=1).all():
-            cell = get_neighborhood(atoms.positions, self.r_max, tuple(atoms.pbc), cell.copy())[3]
-        return abs(np.linalg.det(cell)) or np.inf
-
-
-def _strain_at_atoms(outcome: Outcome) -> np.ndarray:
-    """Half of each edge's share goes to either end."""
-    total = sum(outcome.at_atoms(outcome.by_strain_of_edges(), ends) for ends in outcome.edges[:2])
-    shares = np.reshape(total, (-1, 3, 3))
-    return (shares + shares.transpose(0, 2, 1)) / 4
+        return results_of(self, atoms, simulation)
 
 
 Calculator = MACECalculator

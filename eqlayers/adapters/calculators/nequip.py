@@ -1,6 +1,5 @@
 """NequIP's calculator, which also serves Allegro."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,16 @@ from ase.stress import full_3x3_to_voigt_6_stress as voigt
 from nequip.integrations.ase import NequIPCalculator as Original
 from torch import Tensor
 
-from ...simulation.calculator import Simulated, Simulation
+from ...simulation.calculator import Simulation
 from ...simulation.folding import FoldedLinear, channels_last
 from ...simulation.neighbours import Edges
 from ...simulation.network import Kinds, Network, Potential, pass_messages
 from ...simulation.radial import Bonds, Filters, Radial, first
 from ..base import Unsupported
 from ..radial import features, last_matrix
+from .base import Simulated
 from .parts import convolution_kernel, in_float64, kind_of, radial_networks
 
-MODELS = "model"
 _OF_LENGTHS = "EdgeLengthNormalizer", "BesselEdgeLengthEncoding", "AddRadialCutoffToData", "ApplyFactor"
 _READOUTS = "AtomwiseLinear", "ScalarMLP", "PerTypeScaleShift"
 _OTHERS = "NodeTypeEmbed", "SphericalHarmonicEdgeAttrs", "ConvNetLayer", "ZBL", "AtomwiseReduce"
@@ -128,17 +127,22 @@ class _Allegro(Potential):
 
 
 class NequIPCalculator(Simulated, Original):  # type: ignore[misc]
-    def _setting(self) -> Hashable:
-        return None
+    _original = Original
 
     def _translate(self) -> list[Potential]:
         names = [type(transform).__name__ for transform in self.transforms]
         if names != ["ChemicalSpeciesToAtomTypeMapper", "NeighborListTransform"] or self.device.type != "cpu":
             raise Unsupported(f"its transforms are {names}, on {self.device}")
         mapper, neighbours = self.transforms
+        if getattr(neighbours, "backend_kwargs", None):
+            raise Unsupported(f"its search for neighbours has the options {neighbours.backend_kwargs}")
         types = {z: type_ for z, type_ in enumerate(mapper.lookup_table.tolist()) if type_ >= 0}
         is_allegro = any(type(module).__name__ == "Allegro_Module" for module in self.model.modules())
-        return [(_Allegro if is_allegro else _Network)(self.model, types, float(neighbours.r_max))]
+        potential = (_Allegro if is_allegro else _Network)(self.model, types, float(neighbours.r_max))
+        if neighbours._pruner is not None:
+            normalizer = neighbours._pruner._normalizer
+            potential.reach = 1 / normalizer._rmax_recip.double().view(normalizer.num_types, -1)
+        return [potential]
 
     def _results(self, atoms: Atoms, simulation: Simulation) -> dict[str, Any]:
         (outcome,), energy, length = simulation.run(atoms), self.energy_units_to_eV, self.length_units_to_A

@@ -1,6 +1,5 @@
 """SevenNet's calculator."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,15 @@ from sevenn import _keys
 from sevenn.calculator import SevenNetCalculator as Original
 from torch import Tensor
 
-from ...simulation.calculator import Simulated, Simulation
+from ...simulation.calculator import Simulation
 from ...simulation.folding import FoldedLinear, channels_last
 from ...simulation.network import Kinds, Network, Potential, pass_messages
 from ...simulation.radial import Bonds, Filters, Radial, first
 from ..base import Unsupported
 from ..radial import features, last_matrix
+from .base import Simulated
 from .parts import convolution_kernel, in_float64, kind_of, radial_networks
 
-MODELS = "model"
 _X = _keys.NODE_FEATURE
 _READOUTS = "IrrepsLinear", "FCN_e3nn", "Rescale", "SpeciesWiseRescale", "ModalWiseRescale"
 _SMALLEST_VOLUME = 1e-3  # SevenNet's, for a structure without a cell
@@ -102,8 +101,7 @@ class _Network(Network):
 
 
 class SevenNetCalculator(Simulated, Original):  # type: ignore[misc]
-    def _setting(self) -> Hashable:
-        return self.modal
+    _original, _switch = Original, "modal"
 
     def _translate(self) -> list[Potential]:
         if self.device.type != "cpu":

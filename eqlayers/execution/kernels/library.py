@@ -19,20 +19,36 @@ _TENSORS = Tensor, torch.nn.Parameter
 NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
-def find_pool() -> tuple[int, int]:
-    """The addresses of ``torch_parallel_for`` and of ``GOMP_parallel`` in the loaded torch, or zero."""
+def _address_in_torch(symbol: str) -> int:
+    """Zero if the loaded torch has none."""
     name = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}.get(sys.platform, "libtorch_cpu.so")
     path = Path(torch.__file__).parent / "lib" / name
     try:
         # But for Windows, a look-up goes on to the libraries that this one needs.
         loaded = ctypes.CDLL(str(path) if path.exists() else name)
     except OSError:
-        return 0, 0
-    stable, openmp = (
-        ctypes.cast(getattr(loaded, symbol, 0), ctypes.c_void_p).value or 0
-        for symbol in ("torch_parallel_for", "GOMP_parallel")
-    )
-    return stable, openmp
+        return 0
+    return ctypes.cast(getattr(loaded, symbol, 0), ctypes.c_void_p).value or 0
+
+
+def find_pool() -> tuple[int, int]:
+    return _address_in_torch("torch_parallel_for"), _address_in_torch("GOMP_parallel")
+
+
+@functools.cache
+def survive_forks() -> None:
+    """For work of ours that starts torch's threads in a program that may have none yet.
+
+    A forked child would wait for those threads forever. So they are ended before a fork, and start again when needed.
+    An older OpenMP cannot do that, and the child then keeps to one thread.
+    """
+    if sys.platform != "linux":
+        return
+    if pause := _address_in_torch("omp_pause_resource_all"):
+        soft = 1  # omp_pause_soft
+        os.register_at_fork(before=functools.partial(ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_int)(pause), soft))
+    else:
+        os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 _pool = find_pool()

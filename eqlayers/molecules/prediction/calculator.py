@@ -61,7 +61,7 @@ class PotentialCalculator(FastCalculator):
         self._evaluator, self._simulation = evaluator, Simulation([_Potential(evaluator)])
         self._last_numbers = np.zeros(0)  # of the last structure that it could take
 
-    def simulation(self) -> Simulation:
+    def simulation(self, like: Atoms | None = None) -> Simulation:
         return self._simulation
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
