@@ -38,7 +38,8 @@ test-mace: $(VENV)-mace/.ready
 test-tools: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters $(ARGS)
 
-# Each version lies in a folder of its own, before the installed one on Python's path.
+# Each version lies in a folder of its own, before the installed one on Python's path. Under a current torch,
+# a MACE of 2024 loads no file without the second variable.
 test-versions: $(addprefix test-version-,$(VERSIONS))
 
 test-version-mace-torch-%: $(VENV)-mace/.ready
@@ -52,7 +53,7 @@ test-version-sevenn-%: $(VENV)/.tools
 
 with_version = @echo "$(2) $*" && target=$(abspath build/versions/$(2)-$*) && \
 	{ test -d $$target || $(1)/bin/pip install --quiet --no-deps --target $$target $(2)==$*; } && \
-	PYTHONPATH=$$target $(1)/bin/pytest -q --disable-warnings $(3) tests/adapters/test_versions.py $(ARGS)
+	PYTHONPATH=$$target TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD=1 $(1)/bin/pytest -q --disable-warnings $(3) tests/adapters/test_versions.py $(ARGS)
 
 test-oldest: $(VENV)-oldest/.ready
 	$(VENV)-oldest/bin/pytest -q -n 2 -m 'not slow' $(LAYER_TESTS) $(ARGS)

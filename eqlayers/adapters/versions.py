@@ -29,6 +29,10 @@ def log_level(subjects: Iterable[object]) -> int:
     return logging.WARNING if all(found) else logging.INFO
 
 
+def is_before(package: str, version: str) -> bool:
+    return _numbers(_version(package)) < _numbers(version)
+
+
 @functools.cache
 def _is_tried(package: str) -> bool:
     (oldest, newest), version = TRIED[package], _version(package)

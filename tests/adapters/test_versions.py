@@ -100,7 +100,8 @@ def test_mace_under_the_command(tmp_path):
     torch.save(model := small_mace(F64), tmp_path / "my.model")
     (tmp_path / "script.py").write_text(
         "from mace.calculators import MACECalculator; from tests.adapters.twins import crystal\n"
-        "print('energy', MACECalculator('my.model', device='cpu', default_dtype='float64').get_potential_energy(crystal()))"
+        "calculator = MACECalculator('my.model', device='cpu', default_dtype='float64')\n"
+        "print('energy', calculator.get_potential_energy(crystal()))"
     )
     output = run(tmp_path, "script.py", fast=True)
     expected = models.mace_calculator(model).get_potential_energy(crystal())

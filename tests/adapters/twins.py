@@ -137,7 +137,8 @@ def assert_alike(twin, original, atoms):
     tolerance = 2e-8 if next(model_of(original).parameters()).dtype == F64 else 2e-4
     for name, value in expected.items():
         scale = np.nan_to_num(np.abs(value), posinf=0).max() + (10 if "energ" in name else 1e-2)
-        np.testing.assert_allclose(results[name], value, rtol=0, atol=tolerance * scale, err_msg=name)
+        pair = (np.where(np.isinf(each), np.nan, each) for each in (results[name], value))  # a stress with no volume
+        np.testing.assert_allclose(*pair, rtol=0, atol=tolerance * scale, err_msg=name)
 
 
 @contextlib.contextmanager

@@ -16,12 +16,13 @@ from ...simulation.network import Kinds, Network, Potential, pass_messages
 from ...simulation.radial import Bonds, Filters, Radial, first
 from ..base import Unsupported
 from ..radial import features, last_matrix
+from ..versions import is_before
 from .base import Simulated
 from .parts import convolution_kernel, in_float64, kind_of, radial_networks
 
 _X = _keys.NODE_FEATURE
 _READOUTS = "IrrepsLinear", "FCN_e3nn", "Rescale", "SpeciesWiseRescale", "ModalWiseRescale"
-_SMALLEST_VOLUME = 1e-3  # SevenNet's, for a structure without a cell
+_SMALLEST_VOLUME = 0 if is_before("sevenn", "0.13") else 1e-3  # SevenNet's, for a structure without a cell
 
 
 class _Radial(Radial):
@@ -111,7 +112,8 @@ class SevenNetCalculator(Simulated, Original):  # type: ignore[misc]
     def _results(self, atoms: Atoms, simulation: Simulation) -> dict[str, Any]:
         (outcome,) = simulation.run(atoms)
         arrays = {"energies": outcome.energies, "forces": outcome.forces()}
-        arrays["stress"] = voigt(outcome.by_strain()) / max(atoms.cell.volume, _SMALLEST_VOLUME)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            arrays["stress"] = voigt(outcome.by_strain()) / max(atoms.cell.volume, _SMALLEST_VOLUME)
         if getattr(self.model.force_output, "use_atomic_virial", False):  # xx, yy, zz, xy, yz, zx
             arrays["stresses"] = -outcome.at_atoms(
                 outcome.by_strain_of_edges()[:, [0, 4, 8, 1, 5, 6]], outcome.edges.source

@@ -80,5 +80,8 @@ def compare(results: dict[str, Any], expected: dict[str, Any], dtype: torch.dtyp
             scale = max(np.sum(size) for other, size in sizes.items() if "energ" in other and "_var" not in other)
         if np.shape(results[name]) != np.shape(value):
             raise ValueError(f"{name} has another shape")
-        if not np.allclose(results[name], value, rtol=0, atol=TOLERANCE[dtype] * scale, equal_nan=True):
-            raise ValueError(f"{name} would differ by {np.abs(results[name] - value).max():.2g}, of {scale:.2g}")
+        ours, theirs = (
+            np.where(np.isfinite(each), each, np.nan) for each in (results[name], value)
+        )  # as for no volume
+        if not np.allclose(ours, theirs, rtol=0, atol=TOLERANCE[dtype] * scale, equal_nan=True):
+            raise ValueError(f"{name} would differ by {np.abs(ours - theirs).max():.2g}, of {scale:.2g}")
