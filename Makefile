@@ -36,7 +36,7 @@ test-mace: $(VENV)-mace/.ready
 	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m mace tests/adapters/test_changes.py tests/adapters/test_versions.py $(ARGS)
 
 test-tools: $(VENV)/.tools
-	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters tests/molecules/training/test_consistency.py $(ARGS)
 
 # Each version lies in a folder of its own, before the installed one on Python's path. Under a current torch,
 # a MACE of 2024 loads no file without the second variable.

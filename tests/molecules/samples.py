@@ -3,10 +3,12 @@
 import ase.build
 import ase.io
 import numpy as np
+import pytest
 from ase import Atoms
 from ase.calculators.emt import EMT
 from ase.neighborlist import neighbor_list
 
+from eqlayers.molecules.training import run as running
 from tests.molecules.helpers import command
 
 SIZE = "model.channels=8", "model.hidden=16", "model.edge_hidden=8", "model.cutoff=3.6", "model.degree=2"
@@ -52,3 +54,27 @@ def train_on(frames, folder, *settings):
     defaults = [setting for setting in defaults if setting.split("=")[0] not in given]
     command("data=files", *defaults, *settings)
     return folder / "run"
+
+
+class Built(Exception):
+    pass
+
+
+def problem_of(frames, folder, *settings):
+    """What the command makes of the data, before any training."""
+
+    def stop(trainer, config, problem, *_):
+        raise Built(problem)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Built) as built:
+        patch.setattr(running, "_run", stop)
+        train_on(frames, folder, *settings)
+    return built.value.args[0]
+
+
+def scaled(frames, energy=1.0, forces=1.0, stress=1.0):
+    for atoms in frames:
+        atoms.info["REF_energy"] *= energy
+        atoms.arrays["REF_forces"] *= forces
+        atoms.info["stress"] *= stress
+    return frames

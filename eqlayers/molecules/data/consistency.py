@@ -1,121 +1,147 @@
 """Whether energies, forces and stresses are derivatives of one function.
 
-A pair potential is fitted to the forces alone. It is crude, but a wrong sign or unit in the other labels is cruder.
+Between two frames of one basin, the change in a label is compared with what the forces predict: by their work along
+the way, or through a model that has learned them. A slope is the one over the other.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from ase.data import covalent_radii
-from numpy.polynomial import chebyshev
+from scipy.linalg import orthogonal_procrustes
 
-from .frames import Frame
-from .graph import Edges, find_edges
+from . import basins
+from .frames import Frame, Labels
+from .graph import find_edges
+from .pair_fit import predict_by_pairs
 
-_MOST_FRAMES, _MOST_EDGES, _MOST_ELEMENTS = 200, 200_000, 4
-_FUNCTIONS = 7
+_MOST_FRAMES, _MOST_EDGES = 200, 200_000
+_BLOCK = 5  # frames that are taken in a row, as they are likely to share a basin
+_LARGEST_ERROR = 0.6  # of a frame's forces, for a model to speak of that frame
 # A slope counts if the labels follow the prediction this closely, and this many standard errors beyond chance.
-_LEAST_CORRELATION, _LEAST_SIGNIFICANCE = 0.7, 5.0
+_LEAST_CORRELATION, _LEAST_SIGNIFICANCE = 0.8, 5.0
+_LEAST_FOR_WORK = 0.9  # it is exact in a harmonic well, so less means that the frames are too far apart
+_LONGEST_MOVE = 0.4  # Å. A longer straight way could pass over a barrier
+_LEAST_CHANGE = 0.25  # of the atoms' force sizes. Along a scan they barely change, and a model repeats one error
 
 
-class _Terms(NamedTuple):
-    """What each coefficient of the pair potential adds to a frame's labels."""
+class Comparison:
+    """Of a sample of these frames. ``items`` are their places, and ``slopes`` is what could be told with no network."""
 
-    energy: np.ndarray  # (coefficients,)
-    forces: np.ndarray  # (atoms * 3, coefficients)
-    by_strain: np.ndarray  # (9, coefficients)
+    def __init__(self, frames: Sequence[Frame], neighbours: float, cutoff: float) -> None:
+        searched = {item: find_edges([frames[item].structure], cutoff) for item in _sample(frames, neighbours)}
+        sizes = {item: _size(frames[item].labels["forces"]) for item, own in searched.items() if len(own.vectors)}
+        # A few frames with very close atoms would decide a fit.
+        typical = np.median([size for size in sizes.values() if size] or [0])
+        self.items = [item for item, size in sizes.items() if size < 10 * typical]
+        self._frames, self.slopes = [frames[item] for item in self.items], {}
+        self._pairs: dict[str, basins.Pairs] = {}
+        if not self.items:
+            return
+        structures, edges = [frame.structure for frame in self._frames], [searched[item] for item in self.items]
+        found = {"energy": basins.in_one_basin(structures, edges, cutoff), "stress": basins.in_one_cell(structures)}
+        for name, pairs in found.items():
+            is_known = np.array([np.isfinite(frame.labels[name]).all() for frame in self._frames])
+            if is_known[pairs].all(1).any():
+                self._pairs[name] = pairs[is_known[pairs].all(1)]
+        if self._pairs and (predicted := predict_by_pairs(self._frames, edges, cutoff)):
+            self.slopes = self.slopes_over(predicted)
+        if "energy" in self._pairs and (slope := self._slope_over_work()) is not None:
+            self.slopes = self.slopes | {"energy": slope}
+
+    @property
+    def quantities(self) -> list[str]:
+        """Those that some frames allow to compare."""
+        return list(self._pairs)
+
+    def unknown(self) -> list[str]:
+        return [name for name in self._pairs if name not in self.slopes]
+
+    def settle(self, slopes: dict[str, float]) -> dict[str, float]:
+        """Take over those that were unknown, and give all that are known."""
+        self.slopes = slopes | self.slopes
+        return self.slopes
+
+    def slopes_over(self, predicted: Sequence[Labels]) -> dict[str, float]:
+        """Where they can be told. ``predicted`` has a model's labels for each of ``items``."""
+        forces = [(frame.labels["forces"], own["forces"]) for frame, own in zip(self._frames, predicted, strict=True)]
+        is_learned = np.array([_size(own - given) < _LARGEST_ERROR * _size(given) for given, own in forces])
+        found = {}
+        for name, pairs in self._pairs.items():
+            pairs = pairs[is_learned[pairs].all(1) & [_differ(*(forces[n][0] for n in pair)) for pair in pairs]]
+            given = self._changes(name, [frame.labels for frame in self._frames], pairs)
+            if (slope := _slope(given, self._changes(name, predicted, pairs), _LEAST_CORRELATION)) is not None:
+                found[name] = slope
+        return found
+
+    def _changes(self, name: str, labels: Sequence[Labels], pairs: basins.Pairs) -> np.ndarray:
+        """A row for each pair. Forces leave the pressure open, and so the energy's dependence on the density."""
+        values = np.array([np.ravel(own[name]) for own in labels])
+        changes = values[pairs[:, 1]] - values[pairs[:, 0]]
+        if name == "stress":
+            return changes - changes[:, ::4].mean(1, keepdims=True) * np.eye(3).ravel()
+        sizes = np.array([frame.size for frame in self._frames])
+        density = np.nan_to_num(sizes / np.array([frame.structure.volume for frame in self._frames]))
+        trends = sizes[:, None] * density[:, None] ** [1, 2]
+        trends = trends[pairs[:, 1]] - trends[pairs[:, 0]]
+        return changes - trends @ np.linalg.lstsq(trends, changes, rcond=1e-9)[0] if len(pairs) else changes
+
+    def _slope_over_work(self) -> float | None:
+        rows = []
+        for one, other in ((self._frames[first], self._frames[second]) for first, second in self._pairs["energy"]):
+            if (work := _work(one, other)) is not None:
+                rows.append([(other.labels["energy"] - one.labels["energy"]).item(), -work])
+        table = np.reshape(rows, (-1, 2))
+        return _slope(table[:, :1], table[:, 1:], _LEAST_FOR_WORK)
 
 
-def slopes(frames: Sequence[Frame], neighbours: float, cutoff: float) -> dict[str, float]:
-    """For "energy" and "stress": the labels over what the forces predict, where the data can tell."""
-    usable = [frame for frame in frames if math.isfinite(frame.labels["forces"].sum())]
-    edges = neighbours * sum(frame.size for frame in usable)
+def _sample(frames: Sequence[Frame], neighbours: float) -> list[int]:
+    usable = [item for item, frame in enumerate(frames) if math.isfinite(frame.labels["forces"].sum())]
+    usable.sort(key=lambda item: hash(tuple(sorted(frames[item].structure.numbers.tobytes()))))
+    edges = neighbours * sum(frames[item].size for item in usable)
     step = max(1, math.ceil(len(usable) / _MOST_FRAMES), math.ceil(edges / _MOST_EDGES))
-    searched = [(frame, find_edges([frame.structure], cutoff)) for frame in usable[::step]]
-    searched = [(frame, own) for frame, own in searched if len(own.vectors)]
-    sizes = np.array([np.sqrt(np.square(frame.labels["forces"]).mean()) for frame, _ in searched])
-    if not sizes.any():
-        return {}
-    # A few frames with very close atoms would decide everything.
-    typical = np.median(sizes[sizes > 0])
-    searched = [pair for pair, size in zip(searched, sizes, strict=True) if size < 10 * typical]
-    sample = [frame for frame, _ in searched]
-    elements = np.unique(np.concatenate([frame.structure.numbers for frame in sample]))
-    shortest = min(own.lengths.min() for _, own in searched)
-    terms = [_terms(frame.structure.numbers, own, elements, shortest, cutoff) for frame, own in searched]
-
-    design = np.concatenate([t.forces for t in terms])
-    forces = np.concatenate([frame.labels["forces"].ravel() for frame in sample])
-    gram = design.T @ design
-    if len(forces) < 3 * np.count_nonzero(gram.diagonal()):
-        return {}
-    coefficients = np.linalg.solve(gram + 1e-6 * gram.diagonal().mean() * np.eye(len(gram)), design.T @ forces)
-    if np.linalg.norm(design @ coefficients - forces) > 0.6 * np.linalg.norm(forces):
-        return {}
-    found = {
-        "energy": _energy_slope(sample, [float(t.energy @ coefficients) for t in terms], elements),
-        "stress": _stress_slope(sample, [t.by_strain @ coefficients for t in terms]),
-    }
-    return {name: slope for name, slope in found.items() if slope is not None}
+    return [item for place, item in enumerate(usable) if place // _BLOCK % step == 0]
 
 
-def _terms(numbers: np.ndarray, edges: Edges, elements: np.ndarray, shortest: float, cutoff: float) -> _Terms:
-    (source, target), vectors, lengths = edges.ends, edges.vectors, edges.lengths
-    if len(elements) <= _MOST_ELEMENTS:
-        low, high = np.sort(np.searchsorted(elements, numbers)[edges.ends], axis=0)
-        pair, pairs = high * (high + 1) // 2 + low, len(elements) * (len(elements) + 1) // 2
-    else:  # elements of about one size share a function
-        pair, pairs = (
-            np.digitize(covalent_radii[numbers[source]] + covalent_radii[numbers[target]], np.arange(1, 3.6, 0.3)),
-            10,
-        )
-
-    def functions(r: np.ndarray) -> np.ndarray:
-        place = 2 * np.log(r / shortest) / np.log(cutoff / shortest) - 1
-        return chebyshev.chebvander(place, _FUNCTIONS - 1) * ((1 - r / cutoff) ** 2 / r)[:, None]
-
-    values, slope = np.zeros((2, len(lengths), pairs, _FUNCTIONS))
-    values[np.arange(len(pair)), pair] = functions(lengths)
-    slope[np.arange(len(pair)), pair] = (functions(lengths + 1e-5) - functions(lengths - 1e-5)) / 2e-5
-    pulls = (vectors / lengths[:, None])[:, :, None] * slope.reshape(len(pair), 1, -1)
-    forces = np.zeros((len(numbers), *pulls.shape[1:]))
-    np.add.at(forces, target, pulls)
-    by_strain = vectors.T @ pulls.reshape(len(pair), -1) / 2
-    return _Terms(values.sum(0).ravel() / 2, forces.reshape(3 * len(numbers), -1), by_strain.reshape(9, -1))
+def _size(forces: np.ndarray) -> float:
+    return float(np.sqrt(np.square(forces).mean()))
 
 
-def _energy_slope(sample: list[Frame], predicted: list[float], elements: np.ndarray) -> float | None:
-    """Forces say nothing of the energy's dependence on the composition, and little of that on the density."""
-    rows = []
-    for frame, energy in zip(sample, predicted, strict=True):
-        size, density = frame.size, np.nan_to_num(frame.size / frame.structure.volume)
-        fractions = (frame.structure.numbers[:, None] == elements).mean(0)
-        rows.append([frame.labels["energy"].item() / size, energy / size, density, density**2, 1 / size, *fractions])
-    table = np.array(rows)[np.isfinite(rows).all(1)]
-    fitted, _, rank, _ = np.linalg.lstsq(table[:, 2:], table[:, :2], rcond=1e-9)
-    rest = table[:, :2] - table[:, 2:] @ fitted
-    return _slope(rest[:, 0], rest[:, 1], len(table) - int(rank))
+def _differ(one: np.ndarray, other: np.ndarray) -> bool:
+    sizes = np.linalg.norm([one, other], axis=2)
+    return _size(sizes[0] - sizes[1]) > _LEAST_CHANGE * _size(sizes)
 
 
-def _stress_slope(sample: list[Frame], by_strain: list[np.ndarray]) -> float | None:
-    """Of the shear alone: forces leave the pressure open."""
-    pairs = [
-        (frame.labels["stress"].ravel(), predicted / frame.structure.volume)
-        for frame, predicted in zip(sample, by_strain, strict=True)
-        if np.isfinite(frame.labels["stress"]).all() and len(frame.structure.periods) == 3
-    ]
-    stresses = np.reshape(pairs, (-1, 2, 9))
-    shears = stresses - stresses[..., ::4].mean(-1, keepdims=True) * np.eye(3).ravel()
-    return _slope(shears[:, 0].ravel(), shears[:, 1].ravel(), 3 * len(pairs))
-
-
-def _slope(labels: np.ndarray, predicted: np.ndarray, freedom: int) -> float | None:
-    if freedom < 3 or not labels.any() or not predicted.any():
+def _work(one: Frame, other: Frame) -> float | None:
+    """Of the mean force, on the straight way between two near frames of the same atoms in the same cell."""
+    start, end, forces = one.structure, other.structure, other.labels["forces"]
+    if not np.array_equal(start.numbers, end.numbers) or not np.array_equal(start.periods, end.periods):
         return None
+    if len(start.periods):
+        moves = end.positions - start.positions
+        moves = moves - np.round(moves @ np.linalg.pinv(start.periods)) @ start.periods
+    else:
+        before, after = (structure.positions - structure.positions.mean(0) for structure in (start, end))
+        turn = orthogonal_procrustes(after, before)[0]
+        moves, forces = after @ turn - before, forces @ turn
+    if np.linalg.norm(moves, axis=1).max() > _LONGEST_MOVE:
+        return None
+    return float(np.sum((one.labels["forces"] + forces) * moves)) / 2
+
+
+def _slope(labels: np.ndarray, predicted: np.ndarray, least_correlation: float) -> float | None:
+    """From a row for each pair of frames. Large rows are scaled down, so that a few between basins decide nothing."""
+    lengths = np.linalg.norm([labels, predicted], axis=2)
+    is_changed = lengths.min(0) > 1e-9 * lengths.max(initial=0)
+    # A frame is in two pairs, on average, and a shear has five components.
+    freedom = is_changed.sum() * (0.5 if labels.shape[1] == 1 else 1.5)
+    if is_changed.sum() < 8:
+        return None
+    lengths = lengths[:, is_changed]
+    excess = (lengths / np.quantile(lengths, 0.7, axis=1, keepdims=True)).max(0).clip(min=1)
+    labels, predicted = ((rows[is_changed] / excess[:, None]).ravel() for rows in (labels, predicted))
     correlation = labels @ predicted / (np.linalg.norm(labels) * np.linalg.norm(predicted))
     significance = abs(correlation) * math.sqrt((freedom - 1) / max(1 - correlation**2, 1e-12))
-    if abs(correlation) < _LEAST_CORRELATION or significance < _LEAST_SIGNIFICANCE:
+    if abs(correlation) < least_correlation or significance < _LEAST_SIGNIFICANCE:
         return None
-    return float(labels @ predicted / (predicted @ predicted))
+    return math.copysign(np.linalg.norm(labels) / np.linalg.norm(predicted), correlation)

@@ -9,34 +9,45 @@ from ..config import PotentialConfig
 from ..data import units
 from ..errors import UserError
 
-_FAR = 4.0  # a pair potential's own error stays within this factor
+_FAR = 4.0  # a model's own error stays within this factor
+_NEAR = 1.5  # and a trained network's usually within this. A bohr is 1.9 times off, and a rydberg twice
 _LARGE_FORCE = 5.0  # eV/Å. Liquids at thousands of kelvin have about 2
 UNCHECKED = "To train on the labels as they are, set target.check=false"
 
 
-def judge_slopes(slopes: dict[str, float], target: PotentialConfig) -> str:
-    """Raise if a slope of :func:`consistency.slopes` shows a mistake. Otherwise, say what was checked."""
+def judge_slopes(slopes: dict[str, float], target: PotentialConfig) -> None:
+    """Raise if a slope of a :class:`consistency.Comparison` shows a mistake."""
+    if finding := _finding(slopes, target, _FAR):
+        raise UserError(f"{finding} {UNCHECKED}")
+
+
+def doubt_slopes(slopes: dict[str, float], target: PotentialConfig) -> list[str]:
+    """A trained network also shows smaller factors, but these prove nothing."""
+    finding = _finding({name: slopes[name] for name in slopes.keys() & {"energy"}}, target, _NEAR)
+    return [f"Warning: {finding}"] if finding else []
+
+
+def _finding(slopes: dict[str, float], target: PotentialConfig, far: float) -> str | None:
     energy, stress = slopes.get("energy", 1.0), slopes.get("stress", 1.0)
-    if not 1 / _FAR < energy < _FAR:
+    if not 1 / far < energy < far:
         cures = [f"If the forces are gradients, set target.forces_sign={-target.forces_sign}."] * (energy < 0)
-        if not 1 / _FAR < abs(energy) < _FAR:
+        if not 1 / far < abs(energy) < far:
             energy_units = _near(units.ENERGY, target.energy_factor / abs(energy))
             force_units = _near(units.FORCES, abs(target.forces_factor * energy))
             same = target.forces_unit or f"{target.energy_unit}/A"
             settings = [f"target.energy_unit={name} target.forces_unit={same}" for name in energy_units]
             cures.append(_unit_advice([*settings, *(f"target.forces_unit={name}" for name in force_units)]))
-        raise UserError(_disagreement("energies", energy, cures))
-    if not 1 / _FAR < stress < _FAR:
+        return _disagreement("energies", energy, cures, far)
+    if not 1 / far < stress < far:
         cures = [f"For VASP's sign, set target.stress_sign={-target.stress_sign}."] * (stress < 0)
         if stress < 0 and "energy" not in slopes:
             cures.append(f"If instead the forces are gradients, set target.forces_sign={-target.forces_sign}.")
-        if not 1 / _FAR < abs(stress) < _FAR:
+        if not 1 / far < abs(stress) < far:
             names = _near(units.STRESS, units.STRESS[target.stress_unit] / abs(stress))
             cures.append(_unit_advice([f"target.stress_unit={name}" for name in names]))
             cures += ["A stress times the volume needs a key with `virial` in it."] * (not names)
-        raise UserError(_disagreement("stresses", stress, cures))
-    found = ", ".join(f"{name} {slope:.2g}" for name, slope in slopes.items())
-    return f"Labels over what the forces predict: {found or 'too little data, or too poor a fit, to tell'}"
+        return _disagreement("stresses", stress, cures, far)
+    return None
 
 
 def _near(choices: dict[str, float], size: float) -> list[str]:
@@ -48,10 +59,10 @@ def _unit_advice(settings: Sequence[str]) -> str:
     return f"Units that fit: {', or '.join(settings)}." if settings else "No known unit fits."
 
 
-def _disagreement(what: str, slope: float, cures: list[str]) -> str:
-    how = " and ".join(["sign"] * (slope < 0) + ["size"] * (not 1 / _FAR < abs(slope) < _FAR))
+def _disagreement(what: str, slope: float, cures: list[str], far: float) -> str:
+    how = " and ".join(["sign"] * (slope < 0) + ["size"] * (not 1 / far < abs(slope) < far))
     finding = f"the {what} and the forces disagree in {how}: the {what} are {slope:.3g} times what the forces predict."
-    return " ".join([finding, *cures, UNCHECKED])
+    return " ".join([finding, *cures])
 
 
 def judge_forces(forces: Sequence[np.ndarray]) -> list[str]:

@@ -1,5 +1,6 @@
 """Energies, forces and stresses from users' files."""
 
+import functools
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..errors import UserError
 from ..model.core import core_radii
 from ..model.fit import Fit
 from ..model.potential import Potential
-from . import diagnosis
+from . import diagnosis, review
 from .frames import FramesProblem, Quantity, root_mean_square
 from .problem import Split
 
@@ -134,15 +135,47 @@ class PotentialProblem(FramesProblem):
                 self.alone[int(frame.structure.numbers[0])].append(energy)
         return [frame for frame in frames if not frame.is_isolated_atom(cutoff)]
 
-    def _check_labels(self) -> None:
-        frames = self.frames["train"]
-        slopes = consistency.slopes(frames, self.neighbours, self.config.model.cutoff)
+    @functools.cached_property
+    def _comparison(self) -> consistency.Comparison:
+        neighbours = self.neighbours if self.is_new else self.fit.neighbours
+        return consistency.Comparison(self.frames["train"], neighbours, self.config.model.cutoff)
+
+    def _judge(self, slopes: dict[str, float]) -> None:
         try:
-            self.lines.append(diagnosis.judge_slopes(slopes, self.target))
+            diagnosis.judge_slopes(slopes, self.target)
         except UserError as error:
             rivals = [line.strip() for line in self.lines if line.startswith("  Warning")]
-            raise UserError("\n".join([f"{name_of(frames)}: {error}", *rivals])) from None
-        self.lines += diagnosis.judge_forces([frame.labels["forces"] for frame in frames])
+            raise UserError("\n".join([f"{name_of(self.frames['train'])}: {error}", *rivals])) from None
+
+    def _check_labels(self) -> None:
+        comparison = self._comparison
+        self._judge(comparison.slopes)
+        found = [f"{name} {slope:.2g}" for name, slope in comparison.slopes.items()]
+        found += [f"{name} left to the network" for name in comparison.unknown()]
+        found = found or ["unknown, as no two frames of one basin have forces and another label"]
+        self.lines.append(f"Labels over what the forces predict: {', '.join(found)}")
+        self.lines += diagnosis.judge_forces([frame.labels["forces"] for frame in self.frames["train"]])
+
+    def review(self, model: nn.Module, step: int | None) -> list[str]:
+        if not self.target.check or step not in (review.FIRST_STEP, None):
+            return []
+        comparison = self._comparison
+        unknown = comparison.unknown()
+        if not (comparison.quantities if step is None else unknown):
+            return []
+        slopes = review.slopes_over(model, self, comparison)
+        self._judge(comparison.settle(slopes))
+        others = review.learning_forces(self, comparison.items, next(model.parameters()).device)
+        while step is not None and comparison.unknown() and (other := next(others, None)) is not None:
+            self._judge(comparison.settle(review.slopes_over(other, self, comparison)))
+        found = ", ".join(f"{name} {comparison.slopes[name]:.2g}" for name in unknown if name in comparison.slopes)
+        lines = [f"Labels over what the network predicts: {found}"] * bool(found)
+        if step is None:
+            lines += [
+                f"No network could tell whether the {name} labels fit the forces" for name in comparison.unknown()
+            ]
+            lines += diagnosis.doubt_slopes(slopes, self.target)
+        return lines
 
     def make_fit(self) -> Fit:
         if self.target.check:

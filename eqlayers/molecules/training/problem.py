@@ -32,6 +32,10 @@ class Problem(ABC):
     def make_model(self) -> nn.Module:
         return Model(self.config.model, self.fit)
 
+    def review(self, model: nn.Module, step: int | None) -> list[str]:
+        """What the model shows about the labels, after this step or at the end. It raises if they are wrong."""
+        return []
+
     @abstractmethod
     def batch(self, split: Split, items: Sequence[int]) -> Batch: ...
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
+from tqdm import tqdm
 
 from ..config import Config
 from ..errors import UserError
@@ -167,6 +168,13 @@ class Task(lightning.LightningModule):
         if self.config.trainer.max_minutes:  # all processes must follow one clock
             self.progress.seconds = self.trainer.strategy.broadcast(self.progress.seconds)
         self.trainer.should_stop = self._done() >= 1
+        self.review(self.progress.step)
+
+    def review(self, step: int | None) -> None:
+        """Each process has the same weights and frames, and so the same verdict."""
+        for line in self.problem.review(self.model, step):
+            if self.trainer.is_global_zero:
+                tqdm.write(line)
 
     def validation_step(self, batch: _Batch, batch_idx: int) -> None:
         self._evaluated.update(zip(batch.items, self.problem.predict(self.model, batch.data), strict=True))

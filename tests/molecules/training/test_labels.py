@@ -15,33 +15,9 @@ from eqlayers.molecules.data.stated import other_label_units
 from eqlayers.molecules.data.structures import read_structures
 from eqlayers.molecules.training import run as running
 from eqlayers.molecules.training.folders import read_config
-from tests.molecules.samples import alloys, clusters, moments, train_on
+from tests.molecules.samples import alloys, clusters, moments, problem_of, scaled, train_on
 
 KCAL = units.kcal / units.mol
-
-
-class Built(Exception):
-    pass
-
-
-def problem_of(frames, folder, *settings):
-    """What the command makes of the data, before any training."""
-
-    def stop(trainer, config, problem, *_):
-        raise Built(problem)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(Built) as built:
-        patch.setattr(running, "_run", stop)
-        train_on(frames, folder, *settings)
-    return built.value.args[0]
-
-
-def scaled(frames, energy=1.0, forces=1.0, stress=1.0):
-    for atoms in frames:
-        atoms.info["REF_energy"] *= energy
-        atoms.arrays["REF_forces"] *= forces
-        atoms.info["stress"] *= stress
-    return frames
 
 
 @pytest.mark.parametrize(
