@@ -56,7 +56,7 @@ with_version = @echo "$(2) $*" && target=$(abspath build/versions/$(2)-$*) && \
 	PYTHONPATH=$$target TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD=1 $(1)/bin/pytest -q --disable-warnings $(3) tests/adapters/test_versions.py $(ARGS)
 
 test-oldest: $(VENV)-oldest/.ready
-	$(VENV)-oldest/bin/pytest -q -n 2 -m 'not slow' $(LAYER_TESTS) $(ARGS)
+	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal -m 'not slow' $(LAYER_TESTS) tests/adapters/test_e3nn.py tests/adapters/test_snapshot.py $(ARGS)
 
 # These two build in a copy of the package, so that the usual libraries stay as they are.
 copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py eqlayers_run.py setup.py pyproject.toml README.md $(1) && \
@@ -155,5 +155,5 @@ $(VENV)-mace/.ready: $(VENV)-mace/.mace pyproject.toml setup.py $(CPP)
 
 $(VENV)-oldest/.ready: pyproject.toml setup.py $(CPP)
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet $(OLDEST_TORCH) $(TEST_TOOLS) --editable .
+	$(@D)/bin/pip install --quiet $(OLDEST_TORCH) $(TEST_TOOLS) ase --editable .
 	touch $@

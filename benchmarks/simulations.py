@@ -14,6 +14,7 @@ import torch
 from ase import Atoms
 
 from eqlayers import accelerate, backend
+from eqlayers.adapters.snapshot import Snapshot
 from eqlayers.execution.kernels import library
 from eqlayers.execution.kernels.convolution import ConvolutionKernel
 from tests.adapters import models
@@ -85,16 +86,37 @@ def mace() -> Iterator[Row]:
     foundation = models.mace_calculator(models.make_foundation_mace(range(1, 90)))
     yield beside("MACE of the foundation models' form, 144 atoms", foundation, models.silicon(elements=(14, 8, 13)))
     yield beside("MACE, 20 atoms", models.mace_calculator(models.make_mace([1, 6, 8])), models.molecule_of_20())
+    yield looking("MACE of the foundation models' form", foundation)
 
 
 def sevennet() -> Iterator[Row]:
     for name in ("0", "l3i5"):
         yield beside(f"SevenNet-{name}, 216 atoms", models.sevennet_calculator(f"7net-{name}"), models.oxide())
+    yield looking("SevenNet-0", models.sevennet_calculator())
 
 
 def nequip() -> Iterator[Row]:
     yield beside("NequIP, 144 atoms", models.nequip_calculator(models.make_nequip([14])), models.silicon())
     yield beside("NequIP, 20 atoms", models.nequip_calculator(models.make_nequip([1, 6, 8])), models.molecule_of_20())
+    yield looking("NequIP", models.nequip_calculator(models.make_nequip([1, 6, 8])))
+
+
+def looking(work: str, original: object) -> Row:
+    """The look for changes, timed within the steps: each has pushed the model's objects out of the caches."""
+    step, spent, holds = dynamics(accelerate(original), models.molecule_of_20(), 200), [0.0], Snapshot.holds
+
+    def timed(snapshot: Snapshot, roots: list[object]) -> bool:
+        start = time.perf_counter()
+        result = holds(snapshot, roots)
+        spent[0] += time.perf_counter() - start
+        return result
+
+    step()
+    with mock.patch.object(Snapshot, "holds", timed):
+        start = time.perf_counter()
+        step()
+    seconds = time.perf_counter() - start
+    return [f"{work}, 20 atoms: looking for changes takes {spent[0] / seconds:.1%}", "", 1000 * seconds / 200]
 
 
 def large() -> Iterator[Row]:

@@ -114,6 +114,10 @@ class _Walk:
         if isinstance(value, torch.jit.ScriptModule):
             for tensor in [*value.buffers(), *(value.parameters() if self.weights else ())]:
                 self._visit(tensor)
+        elif isinstance(value, torch.fx.GraphModule):  # generated: its many other attributes only describe its code
+            self.modules.append(value)
+            for name in sorted(_READ - self._ignored):
+                self._visit(vars(value)[name])
         elif isinstance(value, type):
             if package_of(value) not in ("builtins", "torch", "ase", "eqlayers"):
                 (namespace,) = gc.get_referents(vars(value))

@@ -16,7 +16,7 @@ class Simulated(FastCalculator):
 
     _original: type  # the package's class
     _switch: str | None = None  # the attribute, such as a head, for each of whose values a simulation is kept
-    _scratch: tuple[str, ...] = ()  # attributes that the exact path writes, and no result depends on
+    _unread: tuple[str, ...] = ()  # attributes that its source names, but no result depends on
 
     if TYPE_CHECKING:  # the original's attributes
 

@@ -191,7 +191,7 @@ class _Network(Network):
 
 
 class MACECalculator(Simulated, Original):  # type: ignore[misc]
-    _original, _switch, _scratch = Original, "head", ("arrays_keys",)
+    _original, _switch, _unread = Original, "head", ("arrays_keys",)
 
     def _translate(self) -> list[Potential]:
         if self.model_type != "MACE" or torch.device(self.device).type != "cpu":

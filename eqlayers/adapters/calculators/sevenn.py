@@ -102,7 +102,7 @@ class _Network(Network):
 
 
 class SevenNetCalculator(Simulated, Original):  # type: ignore[misc]
-    _original, _switch = Original, "modal"
+    _original, _switch, _unread = Original, "modal", ("sevennet_config",)
 
     def _translate(self) -> list[Potential]:
         if self.device.type != "cpu":

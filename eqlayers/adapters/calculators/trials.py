@@ -68,10 +68,12 @@ class Trials:
         return Atoms(np.resize(elements, 5), positions, cell=cell * np.array(has_vector)[:, None], pbc=periodic)
 
 
-def compare(results: dict[str, Any], expected: dict[str, Any], dtype: torch.dtype) -> None:
+def compare(results: dict[str, Any], expected: dict[str, Any], dtype: torch.dtype, is_first: bool) -> None:
+    """The first trial's bonds are made for large forces. Where a later one's nearly cancel, their rounding does not."""
     if results.keys() != expected.keys():
         raise ValueError(f"the results differ in {sorted(results.keys() ^ expected.keys())}")
     sizes = {name: np.nan_to_num(np.abs(value), posinf=0) for name, value in expected.items()}
+    tolerance = TOLERANCE[dtype] / (1 if is_first else np.clip(sizes["forces"].max(), 0.01, 1))
     for name, value in expected.items():
         scale = sizes[name].max()
         if name.endswith("_var"):  # a small difference of large numbers, squared
@@ -83,5 +85,5 @@ def compare(results: dict[str, Any], expected: dict[str, Any], dtype: torch.dtyp
         ours, theirs = (
             np.where(np.isfinite(each), each, np.nan) for each in (results[name], value)
         )  # as for no volume
-        if not np.allclose(ours, theirs, rtol=0, atol=TOLERANCE[dtype] * scale, equal_nan=True):
+        if not np.allclose(ours, theirs, rtol=0, atol=tolerance * scale, equal_nan=True):
             raise ValueError(f"{name} would differ by {np.abs(ours - theirs).max():.2g}, of {scale:.2g}")

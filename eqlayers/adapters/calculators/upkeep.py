@@ -33,7 +33,7 @@ class Upkeep:
 
     def __init__(self, cls: Any) -> None:
         self._cls = cls
-        self._names = [name for name in names_read(cls) if name not in (cls._switch, *cls._scratch)]
+        self._names = [name for name in names_read(cls) if name not in (cls._switch, *cls._unread)]
         self._snapshot: Snapshot | None = None
         self._twin: Any = None
         self._simulations: dict[Hashable, tuple[Simulation, Trials] | None] = {}
@@ -84,7 +84,7 @@ class Upkeep:
             if (kept := self._simulations[setting]) is None:
                 return None
             for atoms in kept[1].due(like):
-                isolated(self._try, kept[0], self._twin, atoms)
+                isolated(self._try, kept[0], self._twin, atoms, False)
             return kept[0]
         except Exception as error:  # another version of the package may differ in any way
             self._simulations[setting] = None
@@ -102,7 +102,7 @@ class Upkeep:
         with torch.jit.optimized_execution(False):
             simulation = Simulation(self._twin._translate())
         trials = Trials(simulation.potentials[0])
-        self._try(simulation, original, *trials.due(None))
+        self._try(simulation, original, trials.due(None)[0], True)
         return simulation, trials
 
     def _refuse_what_needs_the_original(self, calculator: Any, modules: list[nn.Module]) -> None:
@@ -118,13 +118,14 @@ class Upkeep:
         if not all(map(replacements_in, models_of(calculator))):
             raise Unsupported("its model is compiled, or of an unknown kind")
 
-    def _try(self, simulation: Simulation, original: Any, atoms: Atoms) -> None:
+    def _try(self, simulation: Simulation, original: Any, atoms: Atoms, is_first: bool) -> None:
         reference, in_trial.is_set = fresh(original), True
         try:
             # TorchScript would spend longer on optimizing the original than this one call takes.
             with torch.jit.optimized_execution(False):
                 self._cls._original.calculate(reference, atoms, ["energy", "forces"], all_changes)
-                compare(self._twin._results(atoms, simulation), reference.results, simulation.potentials[0].dtype)
+                results = self._twin._results(atoms, simulation)
+            compare(results, reference.results, simulation.potentials[0].dtype, is_first)
         finally:
             del in_trial.is_set
 
