@@ -1,6 +1,6 @@
 """What every replacement does: plan from its own constants, check the plan, and fall back on the original."""
 
-import copy
+import ctypes
 import logging
 from abc import abstractmethod
 from collections.abc import Callable
@@ -77,7 +77,7 @@ class Accelerated(nn.Module):
 
     def current_plan(self) -> Any:
         """For the module as it is now, or ``None``."""
-        is_usable = _follow_while_compiling(self) if torch.compiler.is_compiling() else self._follow()
+        is_usable = _follow_while_compiling(id(self)) if torch.compiler.is_compiling() else self._follow()
         return self._plan if is_usable else None
 
     def _follow(self) -> bool:
@@ -150,9 +150,9 @@ class Accelerated(nn.Module):
             self._plan = self._snapshot = None
 
 
-def _follow_while_compiling(module: Accelerated) -> bool:
-    """The compiler runs this once, in place of tracing it. Compiled code sees no later change but a load or a cast."""
-    return module._follow()
+def _follow_while_compiling(address: int) -> bool:
+    """The compiler runs this once, in place of tracing it. In torch 2.6 it can pass on an id, but no module."""
+    return ctypes.cast(address, ctypes.py_object).value._follow()
 
 
 _follow_while_compiling._dynamo_marked_constant = True  # type: ignore[attr-defined]  # with no import of the compiler
@@ -195,37 +195,3 @@ def is_watched(module: nn.Module) -> bool:
 def are_unwatched(*modules: nn.Module) -> bool:
     """Whether nobody would miss these modules' calls, and no compiler follows."""
     return not torch.compiler.is_compiling() and not has_global_hooks() and not any(map(is_watched, modules))
-
-
-def copy_of(module: Module) -> Module:
-    """A deep copy that can be trained. It shares TorchScript's functions, which have no state and refuse a copy."""
-    attributes = (value for part in module.modules() for value in vars(part).values())
-    shared = {id(value): value for value in attributes if isinstance(value, torch.jit.ScriptFunction)}
-    with torch.inference_mode(False):
-        result = copy.deepcopy(module, shared)
-        # e3nn copies its generated code by tracing it again, which freezes some buffers: a later load would miss them.
-        for path, part in module.named_modules():
-            for name in vars(part).get("__codegen__", ()):
-                if isinstance(code := getattr(part, name), torch.fx.GraphModule):
-                    setattr(result.get_submodule(path), name, copy.deepcopy(code))
-    return result
-
-
-def private_copy(module: Module) -> Module:
-    """A quick copy that needs no gradients. It shares the plans, and the generated code, which has no weights."""
-    shared: dict[int, Any] = {}
-    copied = []
-    for part in module.modules():
-        if isinstance(part, torch.jit.ScriptModule | torch.fx.GraphModule):
-            shared[id(part)] = part
-            continue
-        copied.append(part)
-        shared[id(part)] = object.__new__(type(part))
-        if isinstance(part, Accelerated):
-            plan = part.current_plan()
-            shared |= {id(plan): plan, id(part._snapshot): part._snapshot and FIXED}
-        shared |= {id(value): value for value in vars(part).values() if isinstance(value, torch.jit.ScriptFunction)}
-    with torch.inference_mode(False):
-        for part in copied:
-            vars(shared[id(part)]).update(copy.deepcopy(vars(part), shared))
-    return shared[id(module)].requires_grad_(False)

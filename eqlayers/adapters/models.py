@@ -10,7 +10,8 @@ from typing import TypeVar
 from torch import nn
 
 from ..execution.kernels.library import backend
-from .base import Accelerated, Unsupported, copy_of
+from .base import Accelerated, Unsupported
+from .copies import copy_of
 from .versions import PACKAGED, log_level, package_of
 
 Model = TypeVar("Model", bound=nn.Module)

@@ -19,7 +19,7 @@ PACKAGED = re.compile(r"<torch_package_\d+>\.")  # how torch.package names the m
 
 
 def package_of(cls: type) -> str:
-    return PACKAGED.sub("", cls.__module__).partition(".")[0]
+    return PACKAGED.sub("", str(cls.__module__)).partition(".")[0]
 
 
 def log_level(subjects: Iterable[object]) -> int:

@@ -37,6 +37,14 @@ class ExactModule(nn.Module):
         if not constant.is_index:
             self.register_buffer(name, value.clone(), persistent=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy has its constants ready too. Without them, torch 2.6 could not export it before a first call."""
+        super().__setstate__(state)
+        buffers = {name: buffer for name, buffer in self._buffers.items() if buffer is not None and is_plain(buffer)}
+        for name, constant in self._constants.items():
+            if constant.is_index or name in buffers:
+                constant.like(buffers.get(name, next(iter(buffers.values()), torch.empty(0))))
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = dict(self._buffers)
         super()._apply(_keeping_kind(fn), recurse)

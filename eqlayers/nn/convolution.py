@@ -70,7 +70,7 @@ class Convolution(CoupledLayer):
         return self._kernels.convolve(self._product, x, y, weight, *ends)
 
     def _factors(self, weight: Weights) -> list[Tensor]:
-        if not isinstance(weight, tuple | list):
+        if not isinstance(weight, (tuple, list)):  # torch 2.6 cannot compile a union
             self._check_weight(weight)
             return [weight]
         if len(weight) != 2 or not all(isinstance(factor, Tensor) for factor in weight):

@@ -16,6 +16,7 @@ from eqlayers.execution.kernels import library
 from tests.adapters.checks import planned
 from tests.reference import F64, close, default_dtype, randomized
 
+COMPILES_KERNELS = hasattr(torch.compiler, "is_exporting")
 A, B, OUT = "5x0e+3x1o+3x2e", "0e+1o+2e", "5x1o+3x2o+3x2e+4x0o"
 UVU = [(0, 1, 0, "uvu", True), (1, 2, 1, "uvu", True), (2, 1, 1, "uvu", True, 0.3), (1, 1, 2, "uvu", True)]
 MODULES = {
@@ -70,6 +71,7 @@ def test_a_replacement_is_its_original_on_the_kernel(name):
     assert call.called
 
 
+@pytest.mark.skipif(not COMPILES_KERNELS, reason="torch 2.6 gets e3nn's own code, which is TorchScript")
 @pytest.mark.parametrize("name", ["linear", "uvu, weights for each sample", "fully connected"])
 def test_a_replacement_compiles_to_one_graph(name):
     module = randomized(MODULES[name]())
@@ -116,7 +118,7 @@ def test_constants_that_are_written_are_followed(name, use):
     for target in (module, fast):
         for buffer in (buffer for key, buffer in target.named_buffers() if "w3j" in key):
             buffer.data.neg_()
-    fast = torch.compile(fast, fullgraph=True, backend="eager") if use == "compiled" else use(fast)
+    fast = torch.compile(fast, fullgraph=COMPILES_KERNELS, backend="eager") if use == "compiled" else use(fast)
     close(fast(*inputs), module(*inputs))
     assert planned(fast) and not torch.allclose(module(*inputs), before)
 

@@ -163,7 +163,7 @@ def assert_compiles(layer, backend, batches):
 
 @pytest.mark.compilers
 def test_compile_traces_one_graph_for_any_batch(layer):
-    assert_compiles(layer, "aot_eager", (5, 7, 40))
+    assert_compiles(layer, "aot_eager", (5, 7, 300))
 
 
 @pytest.mark.slow

@@ -101,14 +101,16 @@ def test_other_groups(group):
 
 
 class Turn(torch.nn.Module):
-    space = Space("2xT0+2xT1+2e+S2", layout="channels_last")
+    def __init__(self):
+        super().__init__()
+        self.space = Space("2xT0+2xT1+2e+S2", layout="channels_last")
 
     def forward(self, x, g):
         return self.space.transform(x, g)
 
 
 def test_derivatives_compiling_and_export():
-    x, angles = Turn.space.randn(4, dtype=F64).requires_grad_(), torch.randn(4, 3, 3, dtype=F64, requires_grad=True)
+    x, angles = Turn().space.randn(4, dtype=F64).requires_grad_(), torch.randn(4, 3, 3, dtype=F64, requires_grad=True)
     assert torch.autograd.gradgradcheck(lambda x, a: Turn()(x, (a - a.mT).matrix_exp()), (x, angles), fast_mode=True)
     gs = elements("O3")
     close(torch.compile(Turn(), fullgraph=True, backend="aot_eager")(x, gs), Turn()(x, gs))

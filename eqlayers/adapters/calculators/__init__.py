@@ -33,12 +33,11 @@ def _accelerated(calculator: Any) -> Any:
         return calculator
     if replaced := replaced_methods(calculator):
         raise Unsupported(f"the program has replaced its {replaced[0]}. Accelerate it before that")
+    if not _may_gain(calculator):
+        raise Unsupported("it knows no faster way")
     if isinstance(calculator, LinearCombinationCalculator):  # as with a dispersion correction
         return _with_accelerated_parts(calculator)
-    models = models_of(calculator)
-    if not is_of_known_package(calculator) or not models:
-        raise Unsupported("it knows no faster way")
-    if not any(map(replacements_in, models)):
+    if not any(map(replacements_in, models_of(calculator))):
         raise Unsupported("its model is compiled, or of an unknown kind")
     try:
         cls = accelerated_class(calculator)
@@ -49,6 +48,12 @@ def _accelerated(calculator: Any) -> Any:
     if type(result) is cls:
         result.upkeep().simulation(result, original=calculator)
     return result
+
+
+def _may_gain(calculator: Any) -> bool:
+    if isinstance(calculator, LinearCombinationCalculator):
+        return any(map(_may_gain, calculator.mixer.calcs))
+    return is_of_known_package(calculator) and bool(models_of(calculator))
 
 
 def accelerated_class(calculator: Any) -> Any:
@@ -64,15 +69,7 @@ def accelerated_class(calculator: Any) -> Any:
 
 def _with_accelerated_parts(calculator: Any) -> Any:
     """The other parts are shared, as they may own files or processes."""
-    parts, reasons = [], []
-    for part in calculator.mixer.calcs:
-        try:
-            parts.append(_accelerated(part))
-        except Unsupported as reason:
-            parts.append(part)
-            reasons.append(f"{type(part).__name__}: {reason}")
-    if len(reasons) == len(parts):
-        raise Unsupported("; ".join(reasons))
+    parts = [accelerate_calculator(part) if _may_gain(part) else part for part in calculator.mixer.calcs]
     result = fresh(calculator)
     result.mixer = copy.deepcopy(calculator.mixer, {id(calculator.mixer.calcs): parts})
     return result

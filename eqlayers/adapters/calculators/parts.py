@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 from torch import nn
 
 from ...execution.kernels.convolution import ConvolutionKernel
-from ..base import Unsupported, copy_of
+from ..base import Unsupported
+from ..copies import copy_of
 from ..e3nn import TensorProduct
 from ..radial import layers_of
 

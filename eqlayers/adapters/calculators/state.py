@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import nn
 
+from ..base import Unsupported
 from ..versions import TRIED, package_of
 
 
@@ -51,7 +52,11 @@ def names_read(cls: type) -> tuple[str, ...]:
     """The attributes that the package's source names. A program's own, such as a count of calls, change no result."""
     names: set[str] = set()
     for base in _classes_of_package(cls):
-        names.update(re.findall(r"""\bself(?:\.|,\s*["'])(\w+)""", inspect.getsource(sys.modules[base.__module__])))
+        try:
+            source = inspect.getsource(sys.modules[base.__module__])
+        except (OSError, TypeError):
+            raise Unsupported(f"the source of {base.__module__} is not installed") from None
+        names.update(re.findall(r"""\bself(?:\.|,\s*["'])(\w+)""", source))
     return tuple(sorted(names - {"atoms", "results", "calculate"}))
 
 

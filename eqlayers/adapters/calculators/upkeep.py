@@ -14,7 +14,8 @@ from torch import nn
 
 from ..._cache import isolated
 from ...simulation.calculator import Simulation
-from ..base import FIXED, Unsupported, has_global_hooks, is_watched, private_copy
+from ..base import FIXED, Unsupported, has_global_hooks, is_watched
+from ..copies import private_copy
 from ..models import replace_modules, replacements_in
 from ..snapshot import Snapshot
 from ..versions import log_level, package_of

@@ -163,10 +163,15 @@ def _needed(ctx: Any, operands: Sequence[Any]) -> set[int]:
         if node is None or factor in needed:
             continue
         # Asking about a leaf can cost as much as a small kernel, so ask about no leaf but the weights of a large one.
-        is_cheap = factor < last or operands[1].numel() <= _SMALL >= operands[2].numel()
+        is_cheap = factor < last or _is_small(operands[1].numel()) and _is_small(operands[2].numel())
         if is_cheap and hasattr(node, "variable") or is_used(node):
             needed.add(factor)
     return needed
+
+
+def _is_small(size: int) -> bool:
+    """Comparing a compiler's symbolic size would make it compile again for larger batches."""
+    return not isinstance(size, int) or size <= _SMALL
 
 
 def _by_kernel(

@@ -1,0 +1,42 @@
+"""Copies of other packages' models."""
+
+import copy
+from typing import Any
+
+import torch
+
+from .base import FIXED, Accelerated, Module
+
+
+def copy_of(module: Module) -> Module:
+    """A deep copy that can be trained. It shares TorchScript's functions, which have no state and refuse a copy."""
+    attributes = (value for part in module.modules() for value in vars(part).values())
+    shared = {id(value): value for value in attributes if isinstance(value, torch.jit.ScriptFunction)}
+    with torch.inference_mode(False):
+        result = copy.deepcopy(module, shared)
+        # e3nn copies its generated code by tracing it again, which freezes some buffers: a later load would miss them.
+        for path, part in module.named_modules():
+            for name in vars(part).get("__codegen__", ()):
+                if isinstance(code := getattr(part, name), torch.fx.GraphModule):
+                    setattr(result.get_submodule(path), name, copy.deepcopy(code))
+    return result
+
+
+def private_copy(module: Module) -> Module:
+    """A quick copy that needs no gradients. It shares the plans, and the generated code, which has no weights."""
+    shared: dict[int, Any] = {}
+    copied = []
+    for part in module.modules():
+        if isinstance(part, torch.jit.ScriptModule | torch.fx.GraphModule):
+            shared[id(part)] = part
+            continue
+        copied.append(part)
+        shared[id(part)] = object.__new__(type(part))
+        if isinstance(part, Accelerated):
+            plan = part.current_plan()
+            shared |= {id(plan): plan, id(part._snapshot): part._snapshot and FIXED}
+        shared |= {id(value): value for value in vars(part).values() if isinstance(value, torch.jit.ScriptFunction)}
+    with torch.inference_mode(False):
+        for part in copied:
+            vars(shared[id(part)]).update(copy.deepcopy(vars(part), shared))
+    return shared[id(module)].requires_grad_(False)
