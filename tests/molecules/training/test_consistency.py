@@ -66,10 +66,12 @@ def test_the_energy_between_two_basins_counts_for_nothing(tmp_path_factory, kind
     assert slopes == {"energy": pytest.approx(sign, rel=0.3)}
 
 
+@pytest.mark.launch
 def test_the_network_stops_a_run_early(only_the_network, tmp_path):
     assert_mistakes_are_named(lambda: alloys(60), tmp_path)
 
 
+@pytest.mark.launch
 def test_at_the_end_the_network_is_asked_after_all_is_saved(only_the_network, tmp_path, monkeypatch):
     monkeypatch.setattr("eqlayers.molecules.training.review.FIRST_STEP", 1000)
     with pytest.raises(SystemExit, match="disagree in size"):
@@ -77,6 +79,7 @@ def test_at_the_end_the_network_is_asked_after_all_is_saved(only_the_network, tm
     assert metrics(tmp_path / "run")["steps"] == 130 and (tmp_path / "run/best.ckpt").exists()
 
 
+@pytest.mark.launch
 def test_asking_the_networks_leaves_the_run_as_it_is(only_the_network, tmp_path, monkeypatch):
     monkeypatch.setattr("eqlayers.molecules.training.review.FIRST_STEP", 2)
     for check in ("true", "false"):
@@ -85,6 +88,7 @@ def test_asking_the_networks_leaves_the_run_as_it_is(only_the_network, tmp_path,
     assert checked["val"] == unchecked["val"]
 
 
+@pytest.mark.launch
 def test_a_factor_of_two_gets_a_warning_at_the_end(tmp_path, capsys):
     train_on(scaled(alloys(60), forces=0.5), tmp_path, *LONG)
     assert "Warning: the energies and the forces disagree in size" in capsys.readouterr().out
