@@ -96,7 +96,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run -Werror $(CPP) benchmarks/*.cpp tests/execution/*.cpp
+	$(BIN)/clang-format --dry-run -Werror $(CPP) eqlayers/lammps/*.cpp benchmarks/*.cpp tests/execution/*.cpp
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.linear
@@ -112,9 +112,8 @@ bench-models: $(VENV)/.bench $(VENV)-mace/.ready
 	$(BIN)/python -m benchmarks.models nequip sevennet convolutions threads
 
 bench-tools: $(VENV)/.tools $(VENV)-mace/.ready
-	$(VENV)-mace/bin/pip install --quiet $(LAMMPS)
-	DATA=$(DATA) $(VENV)-mace/bin/python -m benchmarks.tools mace lammps
-	DATA=$(DATA) $(BIN)/python -m benchmarks.tools nequip sevennet packaged allegro tace
+	DATA=$(DATA) $(VENV)-mace/bin/python -m benchmarks.tools mace
+	DATA=$(DATA) $(BIN)/python -m benchmarks.tools nequip sevennet packaged allegro tace lammps
 
 bench-qm9: $(VENV)/.molecules
 	$(BIN)/python -m benchmarks.qm9 $(ARGS)

@@ -143,7 +143,7 @@ def main() -> None:
         print(__doc__, file=sys.stdout if arguments else sys.stderr)
         sys.exit(0 if arguments else 2)
     if re.fullmatch(r"lmp(_\w+)?", Path(arguments[0]).name):
-        return importlib.import_module("eqlayers.lammps.script").main(arguments[1:])
+        return importlib.import_module("eqlayers.lammps.command").main(arguments[1:])
     start = _prepare(arguments)
     sys.meta_path.insert(0, _Finder())
     try:

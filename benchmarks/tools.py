@@ -7,6 +7,7 @@ import os
 import re
 import statistics
 import tempfile
+import timeit
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -41,21 +42,15 @@ next(iter(importlib.metadata.entry_points(group="console_scripts", name=sys.argv
 """
 LAMMPS = """units metal
 lattice diamond 5.43
-region box block 0 10 0 10 0 10
+region box block 0 {cells} 0 {cells} 0 {cells}
 create_box 1 box
 create_atoms 1 box
 mass 1 28.09
-displace_atoms all random 0.05 0.05 0.05 1
-pair_style mace
-pair_coeff * * silicon.model Si
+displace_atoms all random 0.08 0.08 0.08 1 units box
+pair_style e3gnn
+pair_coeff * * 7net-0 Si
 velocity all create 300 1
 fix move all nve
-run 4
-"""
-RANK = """
-import resource, eqlayers_run
-eqlayers_run.main()
-print("peak", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 
 
@@ -129,18 +124,22 @@ def tace() -> Iterator[Row]:
 
 
 def lammps() -> Iterator[Row]:
-    """MACE on 8,000 atoms, with one thread a rank."""
-    with tempfile.TemporaryDirectory() as name:
-        folder, times, sizes = Path(name), [], []
-        torch.save(models.make_mace([14]), folder / "silicon.model")
-        (folder / "in.silicon").write_text(LAMMPS)
-        (folder / "rank.py").write_text(RANK)
-        for ranks in (1, 2):
-            output = run(folder, "python", "rank.py", "lmp", "-in", "in.silicon", ranks=ranks, OMP_NUM_THREADS="1")
-            times.append(1e3 * float(re.search(r"Loop time of (\S+)", output)[1]) / 4)
-            sizes.append(max(map(int, re.findall(r"peak (\d+)", output))) // 1000)
-    work = f"LAMMPS, a step of MACE on 8,000 atoms: one rank ({sizes[0]} MB), beside two ({sizes[1]} MB each)"
-    yield [work, *times, times[0] / times[1]]
+    """SevenNet-0 on silicon, with one thread a rank. The three take turns, and each time is the median of its runs."""
+    calculator, threads = accelerate(models.sevennet_calculator()), torch.get_num_threads()
+    torch.set_num_threads(1)
+    for cells, steps in ((4, 10), (10, 1)):
+        atoms, times = models.silicon((cells,) * 3), {"ASE": [], 1: [], 2: []}
+        with tempfile.TemporaryDirectory() as name:
+            (Path(name) / "in").write_text(LAMMPS.format(cells=cells) + f"run {steps}\n" * 3)
+            for _ in range(2):
+                for ranks in (1, 2):
+                    output = run(Path(name), "lmp", "-in", "in", fast=True, ranks=ranks, OMP_NUM_THREADS="1")
+                    times[ranks] += map(float, re.findall(r"Loop time of (\S+)", output))
+                times["ASE"] += timeit.repeat(simulations.dynamics(calculator, atoms, steps), number=1, repeat=3)
+        ase, one, two = (1e3 * statistics.median(seconds) / steps for seconds in times.values())
+        yield [f"A step on {len(atoms):,} atoms: the accelerated calculator, beside LAMMPS", ase, one, ase / one]
+        yield [f"A step on {len(atoms):,} atoms: one rank, beside two", one, two, one / two]
+    torch.set_num_threads(threads)
 
 
 if __name__ == "__main__":

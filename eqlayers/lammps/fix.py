@@ -1,80 +1,127 @@
-"""The callback of LAMMPS's ``fix external``."""
+"""``attach``, and the ``fix external`` that computes where the pair style cannot."""
 
-import contextlib
-import re
+import itertools
+import os
 import sys
-import tempfile
-import traceback
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+import weakref
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from ase import Atoms
-from ase.data import atomic_numbers
 
-from ..adapters import accelerate
-from ..simulation.calculator import FastCalculator, Simulation
-from ..simulation.neighbours import SKIN, Configuration
-from .shell import Exchange, Shell
+from ..simulation.neighbours import SKIN, Configuration, Pairs, find_pairs
+from .exchange import Exchange, together, world_of
+from .limits import refuse_commands, refuse_what_is_defined, sets_pair_style
+from .model import Model
+from .pair import ATTACHED, FIX, STOPPED, Plugin, plugin_for
+from .plugin import NoPlugin
+from .script import commands_in, lines_of
 
-FIX = "eqlayers"
-_VOIGT = [0, 4, 8, 1, 2, 5], [0, 4, 8, 3, 6, 7]  # LAMMPS's xx, yy, zz, xy, xz, yz, in a matrix and in its transpose
-# Fixes run in the order of their definition, so these would not see forces that are added after them.
-_READING_FORCES = re.compile(r"(set|ave|plane|line)force|freeze|rigid|shake|rattle|store/force|enforce2d|neb")
+_GUARDED = "command", "commands_list", "commands_string", "file"
 
 
 def attach(lmp: Any, calculator: Any, elements: Sequence[str]) -> None:
-    """Add the calculator's energy, forces and virial to a ``lammps.lammps``, as the fix ``eqlayers``.
+    """Add the calculator's energy, forces and virial to a ``lammps.lammps``, until ``unfix eqlayers``.
 
-    ``elements`` names each atom type's element. Call it on every rank, once the box exists, with ``units metal``.
-    An error during a run ends it on all ranks, and the command that started it raises.
+    It becomes the pair style, if LAMMPS has none. ``elements`` names each atom type's element. Call it on every rank,
+    once the box exists. An error during a run ends it on all ranks, and the command that started it raises.
     """
-    callback = Callback(lmp, calculator, elements)
-    lmp.set_fix_external_callback(FIX, callback)
-    for name in ("command", "commands_list", "commands_string", "file"):
-        setattr(lmp, name, callback.raising(getattr(lmp, name)))
+    with together(world := world_of(lmp)):
+        model = Model(lmp, calculator, elements)
+    for name in _GUARDED:  # by an earlier call
+        setattr(lmp, name, getattr(getattr(lmp, name), "unguarded", getattr(lmp, name)))
+    plugin, reason = agreed_plugin(lmp, world)
+    if (style := lmp.extract_global("pair_style")) not in ("none", None, ATTACHED):
+        plugin, reason = None, f"LAMMPS has the pair style {style}, to which the model is added"
+    callback = Callback(lmp, model, reason)
+    if plugin is not None:
+        plugin.hosts[lmp.lmp.value] = weakref.proxy(lmp), weakref.proxy(callback)
+        lmp.command("pair_style none")
+        plugin.library.eqlayers_offer_attached(lmp.lmp)
+        lmp.commands_list([f"pair_style {ATTACHED}", "pair_coeff * *"])
+    for name in _GUARDED:
+        setattr(lmp, name, callback.guarding(name, getattr(lmp, name)))
+
+
+def agreed_plugin(lmp: Any, world: Any) -> tuple[Plugin | None, str | None]:
+    """The plugin if all ranks have it, or else the reason."""
+    try:
+        plugin, reason = plugin_for(lmp), None
+    except NoPlugin as error:
+        plugin, reason = None, f"the pair style cannot be built or loaded ({error})"
+    reason = reason if world is None else next(filter(None, world.allgather(reason)), None)
+    return (plugin, None) if reason is None else (None, reason)
 
 
 class Callback:
-    def __init__(self, lmp: Any, calculator: Any, elements: Sequence[str]) -> None:
-        self.lmp, self.world = lmp, world_of(lmp)
+    """It defines the fix. ``reason`` says why no pair style will compute in its place."""
+
+    energy: float | None = None  # this rank's last, for as long as the pair style computes
+
+    def __init__(self, lmp: Any, model: Model, reason: str | None) -> None:
+        self.lmp, self.model, self.world = lmp, model, world_of(lmp)
         self.on_failure: Callable[[str], None] = lambda _: lmp.force_timeout()  # it also skips all later runs
         self._failure: str | None = None
         self._searched: tuple[np.ndarray, Configuration] | None = None
-        with together(self.world):
-            self.simulation, self.scale = _simulation_of(calculator, elements)
-            self.numbers = _numbers_of_types(lmp, elements, self.simulation)
-        _check_order_of_fixes(lmp, self.world)
-        self.cutoff, self.rounds = self.simulation.neighbours.cutoff, max(p.rounds for p in self.simulation.potentials)
-        if lmp.extract_global("pair_style") in ("none", None):  # computes such as rdf need a pair style's cutoff
-            lmp.commands_list([f"pair_style zero {self.cutoff}", "pair_coeff * *"])
+        self._is_announced = False
+        if reason is not None:
+            self._announce(reason)
+            refuse_what_is_defined(lmp, self.world)
+            if lmp.extract_global("pair_style") in ("none", None):  # computes such as rdf need a pair style's cutoff
+                lmp.commands_list([f"pair_style zero {model.cutoff}", "pair_coeff * *"])
         lmp.commands_list([f"fix {FIX} all external pf/callback 1 1", f"fix_modify {FIX} energy yes virial yes"])
+        lmp.set_fix_external_callback(FIX, self)
+
+    def _announce(self, reason: str) -> None:
+        if not self._is_announced and self.lmp.extract_setting("universe_rank") == 0:
+            print(f"eqlayers: the model acts as a fix, so some commands are refused: {reason}", file=sys.stderr)
+        self._is_announced = True
 
     def __call__(self, _: Any, step: int, count: int, tags: Any, positions: Any, forces: Any) -> None:
         """No exception can pass through LAMMPS."""
-        if self._failure is None:
-            try:
-                return self._step(count, tags, positions, forces)
-            except BaseException as error:
-                self._failure, self._searched = f"eqlayers stopped the run at step {step}: {error or repr(error)}", None
-                self.lmp.fix_external_set_energy_global(FIX, np.nan)
         if count:
             forces[:] = 0
+        if self.energy is not None:
+            total = self.energy if self.world is None else self.world.allreduce(self.energy)
+            return self.lmp.fix_external_set_energy_global(FIX, total)
+        if self._failure is None:
+            try:
+                self._announce("its pair style was replaced")
+                return self._step(count, tags, positions, forces)
+            except BaseException as error:
+                self._failure, self._searched = f"{STOPPED} at step {step}: {str(error) or repr(error)}", None
+                self.lmp.fix_external_set_energy_global(FIX, np.nan)
         self.on_failure(self._failure)
 
-    def raising(self, method: Callable[..., Any]) -> Callable[..., Any]:
-        """A method of LAMMPS's that raises what ended a run within it."""
+    def _refuse(self, lines: Iterable[str]) -> None:
+        """Up to where the model is removed; and while the pair style computes, from where that is replaced."""
+        if not self.lmp.has_id("fix", FIX):
+            return
+        kept = list(itertools.takewhile(lambda line: line.split()[:2] not in (["unfix", FIX], ["clear"]), lines))
+        if self.energy is not None:
+            kept = list(itertools.dropwhile(lambda line: not sets_pair_style(line), kept))
+            if kept:
+                refuse_what_is_defined(self.lmp, self.world)
+        refuse_commands(kept)
+
+    def guarding(self, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        """A method of LAMMPS's that refuses what the fix would get wrong, and raises what ended a run within it."""
 
         def call(*arguments: Any, **options: Any) -> Any:
+            if given := next(iter([*arguments, *options.values()]), None):
+                text = "\n".join(given) if name == "commands_list" else os.fsdecode(given)
+                self._refuse(commands_in(text) if name == "file" else lines_of(text))
             try:
                 return method(*arguments, **options)
+            except Exception as error:
+                raise RuntimeError(str(error)) if STOPPED in str(error) else error from None
             finally:
                 if (failure := self._failure) is not None:
                     self._failure = None
                     self.lmp.command("timer timeout off")
                     raise RuntimeError(failure)
 
+        call.unguarded = method  # type: ignore[attr-defined]
         return call
 
     def _step(self, count: int, tags: Any, positions: Any, forces: Any) -> None:
@@ -85,128 +132,34 @@ class Callback:
         types = lmp.numpy.extract_atom("type")[:count] if count else np.zeros(0, dtype=np.int64)
         identity = np.concatenate([np.ravel(tags)[:count], types]) if count else types
         with together(self.world):
-            if not np.isfinite(own.positions).all():
-                raise ValueError("a position is NaN or infinite")
-            if not self.numbers[types].all():
-                raise ValueError(f"atoms have type {types[self.numbers[types] == 0][0]}, which has no element")
-
-        searched = self._searched
+            self.model.require_usable(types, own.positions)
+        searched, cutoff = self._searched, self.model.cutoff
         holds = (
-            searched is not None
-            and np.array_equal(identity, searched[0])
-            and own.is_near(searched[1], self.cutoff, False)
+            searched is not None and np.array_equal(identity, searched[0]) and own.is_near(searched[1], cutoff, False)
         )
-        must_search = not holds if self.world is None else self.world.allreduce(not holds)
-        if must_search:
-            inverse = np.linalg.inv(cell)
-            margins = self.rounds * (self.cutoff + SKIN) * np.linalg.norm(inverse, axis=0)
-            self._exchange = Exchange(self.world, own.positions @ inverse, margins, periodic)
-            self._held_numbers = self._exchange.spread(self.numbers[types, None])[:, 0].astype(np.int64)
+        if not holds if self.world is None else self.world.allreduce(not holds):
+            self._search(own, cell, periodic, types)
             self._searched = identity, own
-        held = Configuration(self._exchange.spread(own.positions), own.periods)
-        energies, sums = np.zeros(count), np.zeros((len(held.positions), 9))
+        edges = self._pairs.edges(self._exchange.spread(own.positions), own.periods, cutoff)
         with together(self.world):
-            if count and must_search:
-                self._shell = Shell(held, count, self.cutoff, self.rounds)
-            if count:
-                self._evaluate(held, energies, sums)
+            share = self.model.evaluate(self._numbers, count, edges, self.world and self._exchange.move, True)
 
-        sums = self._exchange.collect(sums)
-        totals = np.array([energies.sum(), *sums[:, 3:].sum(0)])
+        totals = np.array([share.energies.sum(), *share.virial])
         totals = totals if self.world is None else self.world.allreduce(totals)
         lmp.fix_external_set_energy_global(FIX, totals[0])
         lmp.fix_external_set_virial_global(FIX, totals[1:])
         if count:
-            forces[:count] = sums[:, :3]
-            lmp.numpy.fix_external_set_energy_peratom(FIX, energies)
-            lmp.numpy.fix_external_set_virial_peratom(FIX, np.ascontiguousarray(sums[:, 3:]))
+            forces[:count] = share.forces
+            lmp.numpy.fix_external_set_energy_peratom(FIX, share.energies)
+            lmp.numpy.fix_external_set_virial_peratom(FIX, np.ascontiguousarray(share.virials))
 
-    def _evaluate(self, held: Configuration, energies: np.ndarray, sums: np.ndarray) -> None:
-        """Adds the own atoms' energies, and what those give to each held atom: a force, then a virial."""
-        shell, potentials = self._shell, self.simulation.potentials
-        edges, share = shell.edges(held), self.scale / len(potentials)
-        for potential in potentials:
-            outcome = potential.evaluate(self._held_numbers[shell.atoms], edges, shell.needed[-potential.rounds :])
-            outer = outcome.by_strain_of_edges()
-            halves = (outer[:, _VOIGT[0]] + outer[:, _VOIGT[1]]) / -4
-            virials = outcome.at_atoms(halves, outcome.edges.source) + outcome.at_atoms(halves, outcome.edges.target)
-            energies += share * outcome.energies
-            sums[shell.atoms] += share * np.column_stack([outcome.forces(), virials])
-        if not np.isfinite(sums).all() or not np.isfinite(energies).all():
-            raise ValueError("the model gave an energy or a force that is NaN or infinite")
-
-
-def world_of(lmp: Any) -> Any:
-    """mpi4py's communicator, or ``None`` on one rank."""
-    if lmp.extract_setting("world_size") == 1:
-        return None
-    if (world := lmp.get_mpi_comm()) is None:
-        raise RuntimeError("several ranks need mpi4py, built for the MPI that LAMMPS uses")
-    return world
-
-
-@contextlib.contextmanager
-def together(world: Any) -> Iterator[None]:
-    """An exception on any rank is raised on all, so that none waits for another."""
-    failure = None
-    try:
-        yield
-    except BaseException as error:
-        failure = error
-        if not isinstance(error, ValueError | TypeError | OSError | KeyboardInterrupt):
-            traceback.print_exc(file=sys.stderr)
-    messages = [] if world is None else world.allgather(failure and (str(failure) or repr(failure)))
-    if failure is not None:
-        raise failure
-    for rank, message in enumerate(messages):
-        if message is not None:
-            raise RuntimeError(f"{message} (on rank {rank})")
-
-
-def _simulation_of(calculator: Any, elements: Sequence[str]) -> tuple[Simulation, float]:
-    """And the factor that takes its energies to eV."""
-    fast = accelerate(calculator)
-    simulation = fast.simulation() if isinstance(fast, FastCalculator) else None
-    if simulation is not None:
-        known = [z for z in map(atomic_numbers.get, elements) if z in simulation.potentials[0].types]
-        simulation = fast.simulation(Atoms(known, cell=np.eye(3), pbc=True) if known else None)
-    if simulation is None:
-        raise ValueError(
-            f"this {type(calculator).__name__} cannot be divided in space. LAMMPS needs a calculator that accelerate "
-            "translates, or one of eqlayers' own; the logger 'eqlayers' says what stands in the way"
+    def _search(self, own: Configuration, cell: np.ndarray, periodic: np.ndarray, types: np.ndarray) -> None:
+        inverse, reach = np.linalg.inv(cell), self.model.cutoff + SKIN
+        self._exchange = Exchange(
+            self.world, own.positions @ inverse, reach * np.linalg.norm(inverse, axis=0), periodic
         )
-    if getattr(fast, "length_units_to_A", 1) != 1:
-        raise ValueError("the model's lengths must be in Å")
-    return simulation, getattr(fast, "energy_units_to_eV", 1.0)
-
-
-def _numbers_of_types(lmp: Any, elements: Sequence[str], simulation: Simulation) -> np.ndarray:
-    """Each type's atomic number, from index 1. A type that is named NULL has zero, and may have no atoms."""
-    if (units := lmp.extract_global("units")) != "metal":
-        raise ValueError(f"LAMMPS has `units {units}`, and the model works in eV and Å. Use `units metal`")
-    if not lmp.extract_setting("box_exist") or lmp.extract_setting("dimension") != 3:
-        raise ValueError("LAMMPS needs a box of three dimensions first, from read_data or create_box")
-    if isinstance(elements, str):
-        raise TypeError(f"elements is a list with an element for each atom type, such as [{elements!r}]")
-    if len(elements) != (types := lmp.extract_setting("ntypes")):
-        raise ValueError(
-            f"LAMMPS has {types} atom types, and {len(elements)} elements were given: {' '.join(elements)}"
-        )
-    for number, name in enumerate(elements, 1):
-        if name != "NULL" and atomic_numbers.get(name) not in simulation.potentials[0].types:
-            raise ValueError(f"type {number} is {name!r}, which is no element that the model knows")
-    return np.array([0, *(atomic_numbers.get(name, 0) for name in elements)])
-
-
-def _check_order_of_fixes(lmp: Any, world: Any) -> None:
-    if not lmp.available_ids("fix"):
-        return
-    with tempfile.TemporaryDirectory() as folder:  # only `info` tells a fix's style, and it writes on rank 0
-        listing = Path(folder) / "fixes"
-        lmp.command(f'info fixes out overwrite "{listing}"')
-        with together(world):
-            for name, style in re.findall(r"(\S+),\s+style = (\S+),", listing.read_text() if listing.exists() else ""):
-                if _READING_FORCES.match(style):
-                    raise ValueError(
-                        f"fix {name} ({style}) would not see the model's forces. Define it after the model"
-                    )
+        self._numbers = self._exchange.spread(self.model.numbers[types, None])[:, 0].astype(np.int64)
+        held = self._exchange.spread(own.positions)
+        with together(self.world):
+            found = find_pairs(held if len(held) else np.zeros((1, 3)), own.periods, reach)
+            self._pairs = Pairs(*(values[found[0] < len(types)] for values in found))

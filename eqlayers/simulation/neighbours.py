@@ -25,12 +25,16 @@ class Edges(NamedTuple):
         return Edges(*(values.index_select(0, chosen) for values in self))
 
 
+def by_target_and_length(target: np.ndarray, lengths: np.ndarray) -> Tensor:
+    """In this order, one node's edges read neighbouring rows of a radial table."""
+    return torch.from_numpy(target + lengths / (2 * lengths.max(initial=1))).argsort(stable=True)
+
+
 class Pairs:
     """What :func:`find_pairs` found within the cutoff and the skin."""
 
     def __init__(self, target: np.ndarray, source: np.ndarray, shifts: np.ndarray, lengths: np.ndarray) -> None:
-        # By target, then by length: one node's edges then read neighbouring rows of a radial table.
-        order = torch.from_numpy(target + lengths / (2 * lengths.max(initial=1))).argsort(stable=True)
+        order = by_target_and_length(target, lengths)
         self._source, self._target, self._shifts = (
             torch.from_numpy(values).index_select(0, order) for values in (source, target, shifts.astype(np.float64))
         )

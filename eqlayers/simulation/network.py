@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .neighbours import Edges
-from .radial import Bonds, Filters, first
+from .radial import Bonds, Filters, Ghosts, first
 
 
 class Kinds(NamedTuple):
@@ -48,10 +48,9 @@ class Outcome(NamedTuple):
 
 
 class Potential(ABC):
-    """Gives each atom an energy, from the edges within ``rounds`` steps of it."""
+    """Gives each atom an energy, from the edges around it."""
 
     cutoff: float
-    rounds: int
     dtype: torch.dtype
     types: Mapping[int, int]  # of each atomic number that it knows
     reach: Tensor | None = None  # (target's type, source's type): the length beyond which an edge is left out
@@ -59,22 +58,19 @@ class Potential(ABC):
 
     @abstractmethod
     def _energies(
-        self, kinds: Kinds, edges: Edges, needed: Sequence[int] | None
+        self, kinds: Kinds, edges: Edges, ghosts: Ghosts | None
     ) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
         """``(atoms,)``; the edges that it used; and their vectors, and perhaps lengths, to differentiate by."""
 
-    def evaluate(self, numbers: np.ndarray, edges: Edges, needed: Sequence[int] | None = None) -> Outcome:
-        """``needed`` is, for each round, how many of the first atoms need its result. The last number's atoms count.
-
-        The edges must then be in the order of their targets.
-        """
+    def evaluate(self, numbers: np.ndarray, edges: Edges, ghosts: Ghosts | None = None) -> Outcome:
+        """With ``ghosts``, the own atoms' energies alone count."""
         with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
             edges = Edges(*(values.clone() if values.is_inference() else values for values in edges))
             kinds = self.kinds_of(numbers)
             if self.reach is not None:
                 edges = edges.select(edges.lengths <= self.reach[kinds.types[edges.target], kinds.types[edges.source]])
-            energies, edges, vectors, lengths = self._energies(kinds, edges, needed)
-            energies = energies if needed is None else first(energies, needed[-1])
+            energies, edges, vectors, lengths = self._energies(kinds, edges, ghosts)
+            energies = energies if ghosts is None else first(energies, ghosts.own)
             sources = [vectors] if lengths is None else [vectors, lengths]
             by_vector, *by_length = torch.autograd.grad(energies.sum(), sources, materialize_grads=True)
         pulls = by_vector.double()
@@ -102,18 +98,21 @@ class Network(Potential):
         """Each atom's energy, ``(atoms,)``."""
 
     def _energies(
-        self, kinds: Kinds, edges: Edges, needed: Sequence[int] | None
+        self, kinds: Kinds, edges: Edges, ghosts: Ghosts | None
     ) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
         bonds = self.filters.bonds(edges, kinds.present, kinds.kind)
-        bonds.needed = needed
+        bonds.ghosts = ghosts
         return self.forward(kinds, bonds), bonds.edges, bonds.vectors, bonds.lengths
 
 
 def pass_messages(layers: Sequence[Any], h: Tensor, harmonics: Tensor, kinds: Kinds, bonds: Bonds) -> list[Tensor]:
     """The features after each layer. A layer has ``send(h, kinds)`` and ``update(h, summed, kinds, bonds)``."""
-    hidden = []
+    hidden, ghosts = [], bonds.ghosts
     for number, layer in enumerate(layers):
-        summed = bonds.convolve(number, layer.send(h, kinds), harmonics)
+        sent = layer.send(h, kinds)
+        if ghosts is not None and number:  # at first, a ghost's features follow from its element
+            sent = ghosts.share(sent)
+        summed = bonds.convolve(number, sent, harmonics, len(h) if ghosts is None else ghosts.own)
         kinds = kinds.first(len(summed))
         hidden.append(h := layer.update(first(h, len(summed)), summed, kinds, bonds))
         del summed  # the largest tensor, which no gradient needs

@@ -4,7 +4,7 @@ import functools
 import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -150,12 +150,18 @@ def _note_once(reason: str) -> None:
     _log.info("the radial networks are evaluated, not looked up: %s", reason)
 
 
+class Ghosts(NamedTuple):
+    """Where ranks divide a structure, the atoms after the first ``own`` are another's, and no edge ends at them."""
+
+    own: int
+    share: Callable[[Tensor], Tensor]  # from a row for each own atom to one for each atom. All ranks call it together
+
+
 class Bonds(ABC):
     """The edges of one structure, with their weights. The energy is differentiated by ``vectors`` and ``lengths``."""
 
     sums: list[Tensor]  # (atoms, 1) each: the radial numbers, summed at each target
-
-    needed: Sequence[int] | None = None  # how many of the first atoms need each convolution's result, if not all
+    ghosts: Ghosts | None = None
 
     def __init__(self, filters: Filters, edges: Edges) -> None:
         self.edges, self._kernels = edges, filters.radial.kernels
@@ -163,14 +169,8 @@ class Bonds(ABC):
         self.lengths = edges.lengths.to(filters.dtype, copy=True).requires_grad_()
 
     @abstractmethod
-    def convolve(self, number: int, x: Tensor, y: Tensor) -> Tensor:
-        """A row for each atom that needs it."""
-
-    def _extent(self, number: int, x: Tensor) -> tuple[int, int]:
-        """The atoms that need a convolution, and their edges, which come first."""
-        if self.needed is None:
-            return len(x), len(self.lengths)
-        return self.needed[number], int(torch.searchsorted(self.edges.target, self.needed[number]))
+    def convolve(self, number: int, x: Tensor, y: Tensor, targets: int) -> Tensor:
+        """A row for each of the first ``targets`` atoms."""
 
     def _sum(self, numbers: Tensor, atoms: int) -> Tensor:
         return numbers.new_zeros(atoms).index_add(0, self.edges.target, numbers.flatten()).unsqueeze(1)
@@ -184,11 +184,9 @@ class _NetworkBonds(Bonds):
         self._features = [values.to(filters.dtype) for values in exact]
         self.sums = [self._sum(numbers, len(types)) for numbers in self._features[count:]]
 
-    def convolve(self, number: int, x: Tensor, y: Tensor) -> Tensor:
-        atoms, edges = self._extent(number, x)
-        source, target, y, features = (first(t, edges) for t in (*self.edges[:2], y, self._features[number]))
-        task = Task(self._kernels[number], None, [0], 2)
-        return first(apply(task, source, target, None, x, y, features, self._matrices[number])[0], atoms)
+    def convolve(self, number: int, x: Tensor, y: Tensor, targets: int) -> Tensor:
+        task, weights = Task(self._kernels[number], None, [0], 2), (self._features[number], self._matrices[number])
+        return first(apply(task, *self.edges[:2], None, x, y, *weights)[0], targets)
 
 
 class _TabulatedBonds(Bonds):
@@ -201,13 +199,9 @@ class _TabulatedBonds(Bonds):
             value, slope = (torch.linalg.vecdot(near, factors) for factors in self._spline[1:])
             self.sums.append(self._sum(value.addcmul(slope, self.lengths - self.lengths.detach()), atoms))
 
-    def convolve(self, number: int, x: Tensor, y: Tensor) -> Tensor:
-        atoms, edges = self._extent(number, x)
-        source, target, y, lengths, *spline = (
-            first(t, edges) for t in (*self.edges[:2], y, self.lengths, *self._spline)
-        )
-        tables = self._kernels[number], (source, target), Spline(*spline), self._tables[number]
-        return _TabulatedConvolution.apply(tables, atoms, x, y, lengths)
+    def convolve(self, number: int, x: Tensor, y: Tensor, targets: int) -> Tensor:
+        tables = self._kernels[number], self.edges[:2], self._spline, self._tables[number]
+        return _TabulatedConvolution.apply(tables, targets, x, y, self.lengths)
 
 
 def first(x: Tensor, rows: int) -> Tensor:

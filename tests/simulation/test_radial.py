@@ -45,7 +45,7 @@ def test_a_tabulated_convolution_and_its_first_derivatives(backend, dtype, chann
         bonds = Filters(radial, dtype).bonds(Edges(*ends, torch.zeros(count, 3), lengths), (0, 1), kind)
         kept = lengths < 5 - 0.5 * kind[ends[1]]
         x, y = (torch.randn(shape, dtype=dtype, requires_grad=True) for shape in [(5, 4 * channels), (kept.sum(), 9)])
-        summed = bonds.convolve(0, x, y)
+        summed = bonds.convolve(0, x, y, len(x))
         g = torch.randn_like(summed)
         results = (
             summed,

@@ -1,6 +1,7 @@
 """Runs on each rank, for `test_lammps.py`. LAMMPS's results are compared with the calculator's, through ASE."""
 
 import sys
+from unittest import mock
 
 import ase.build
 import numpy as np
@@ -24,7 +25,7 @@ def crystal(numbers, kind):
     return atoms
 
 
-def start(atoms, elements, unit="metal"):
+def start(atoms, elements, unit="metal", is_fix=False):
     from lammps import lammps
 
     lmp, cell = lammps(cmdargs=["-screen", "none", "-log", "none"]), atoms.cell
@@ -40,6 +41,8 @@ def start(atoms, elements, unit="metal"):
     )
     types = [elements.index(symbol) + 1 for symbol in atoms.symbols]
     lmp.create_atoms(len(atoms), range(1, len(atoms) + 1), types, atoms.positions.ravel().tolist())
+    if is_fix:
+        lmp.commands_list(["pair_style zero 3", "pair_coeff * *"])
     return lmp
 
 
@@ -56,17 +59,21 @@ def assert_state_is_the_calculator_s(lmp, atoms, calculator):
     np.testing.assert_allclose(
         [lmp.get_thermo("pe"), lmp.extract_compute("total", 0, 0)], now.get_potential_energy(), rtol=1e-10
     )
+    each, own = lmp.numpy.extract_compute("energies", 1, 1), lmp.extract_setting("nlocal")
+    if own:
+        expected = now.get_potential_energies()[lmp.numpy.extract_atom("id")[:own] - 1]
+        np.testing.assert_allclose(each[:own], expected, rtol=1e-8, atol=1e-8)
     for name, factor in (("virial", -BAR), ("sums", BAR / now.get_volume())):
         found = factor * np.array(lmp.numpy.extract_compute(name, 0, 1))
         np.testing.assert_allclose(found, stress, atol=1e-7 * np.abs(stress).max())
 
 
-def check_runs(calculator, numbers, kind):
+def check_runs(calculator, numbers, kind, is_fix):
     from eqlayers.lammps import attach
 
     atoms = crystal(numbers, kind)
     elements = sorted(set(atoms.symbols))
-    lmp = start(atoms, elements)
+    lmp = start(atoms, elements, is_fix=is_fix)
     attach(lmp, calculator, elements)
     lmp.commands_string(
         """compute virial all pressure NULL virial
@@ -74,7 +81,7 @@ def check_runs(calculator, numbers, kind):
         compute total all reduce sum c_energies
         compute stresses all stress/atom NULL virial
         compute sums all reduce sum c_stresses[*]
-        thermo_style custom step pe c_virial[*] c_total c_sums[*]
+        thermo_style custom step pe epair f_eqlayers c_virial[*] c_total c_sums[*]
         neighbor 0.3 bin
         velocity all create 3000 1
         timestep 0.003
@@ -88,6 +95,8 @@ def check_runs(calculator, numbers, kind):
     apart = atoms.cell.scaled_positions(gathered(lmp, "x") - atoms.positions)
     assert np.abs((apart - apart.round()) @ atoms.cell).max() < 1e-6  # the two differ in their constants
     assert_state_is_the_calculator_s(lmp, atoms, calculator)
+    assert lmp.get_thermo("epair") == (0 if is_fix else lmp.get_thermo("pe"))
+    np.testing.assert_allclose(lmp.extract_fix("eqlayers", 0, 0), lmp.get_thermo("pe"))
     if kind == "bulk":
         lmp.commands_list(["unfix move", "fix move all npt temp 900 900 0.1 tri 0 0 0.3", "run 8"])
         assert abs(lmp.get_thermo("vol") / atoms.get_volume() - 1) > 1e-4
@@ -96,43 +105,68 @@ def check_runs(calculator, numbers, kind):
     lmp.commands_list(["unfix move", "minimize 0 0 4 12"])
     assert lmp.get_thermo("pe") < before
     assert_state_is_the_calculator_s(lmp, atoms, calculator)
+    other = ["pair_style zero 3", "pair_coeff * *"]  # the model is added to it
+    lmp.commands_list([*other, "run 0"] if kind == "bulk" else ["run 0"])
+    assert_state_is_the_calculator_s(lmp, atoms, calculator)
+    lmp.commands_list(["thermo_style custom step pe", "unfix eqlayers", "run 0"])
+    assert lmp.get_thermo("pe") == 0 and not gathered(lmp, "f").any()
 
 
-def check_errors(calculator, numbers):
+def check_errors(calculator, numbers, is_fix):
     import pytest
 
     from eqlayers.lammps import attach
 
     atoms = crystal(numbers, "bulk")
     elements = sorted(set(atoms.symbols))
-    with pytest.raises(ValueError, match="units real"):
-        attach(start(atoms, elements, "real"), calculator, elements)
-    lmp = start(atoms, elements)
+    with pytest.raises(ValueError, match="units si"):
+        attach(start(atoms, elements, "si"), calculator, elements)
+    lmp = start(atoms, elements, is_fix=is_fix)
     for given, message in ((elements[:1], "2 atom types"), ([elements[0], "Xx"], "type 2 is 'Xx'")):
         with pytest.raises(ValueError, match=message):
             attach(lmp, calculator, given)
-    lmp.command("fix frozen all setforce 0 0 0")
-    with pytest.raises(Exception, match="fix frozen"):
-        attach(lmp, calculator, elements)
-    lmp.command("unfix frozen")
+    if is_fix:
+        lmp.command("fix frozen all setforce 0 0 0")
+        with pytest.raises(Exception, match="fix frozen"):
+            attach(lmp, calculator, elements)
+        lmp.command("unfix frozen")
+    attach(lmp, calculator, elements)
     attach(lmp, calculator, [elements[0], "NULL"])
+    if is_fix:
+        with pytest.raises(ValueError, match="widom"):
+            lmp.command("fix w all widom 1 10 1 11 300")
+        (other := start(atoms, elements, is_fix=True)).command("run_style respa 2 2")
+        with pytest.raises(Exception, match="respa"):
+            attach(other, calculator, elements)
+    else:
+        lmp.command("fix w all widom 1 10 1 11 300")
+        with pytest.raises(Exception, match="widom"):
+            lmp.command("pair_style zero 3")
+        lmp.command("unfix w")
     with pytest.raises(Exception, match="type 2, which has no element"):
         lmp.command("run 1")
 
     potential, calls = calculator.simulation().potentials[0], []
     evaluate = potential.evaluate
 
-    def failing(*arguments):
+    def failing(numbers, edges, ghosts):
+        """On the last rank alone, while the others wait for its features."""
         calls.append(None)
-        if len(calls) > 3 and lmp.extract_setting("world_rank") == lmp.extract_setting("world_size") - 1:
-            raise OSError("the model broke")
-        return evaluate(*arguments)
+        if len(calls) <= 3 or lmp.extract_setting("world_rank") < lmp.extract_setting("world_size") - 1:
+            return evaluate(numbers, edges, ghosts)
+        if message == "NaN":
+            outcome = evaluate(numbers, edges, ghosts)
+            return outcome._replace(pulls=outcome.pulls * np.nan)
+        raise OSError(message)
 
-    potential.evaluate = failing
-    for command in ("run 50", "minimize 0 0 50 50"):
-        lmp, calls[:] = start(atoms, elements), []
+    for command, message in (
+        ("run 50", "the model broke"),
+        ("minimize 0 0 50 50", "the model broke"),
+        ("run 9", "NaN"),
+    ):
+        lmp, calls[:] = start(atoms, elements, is_fix=is_fix), []
         attach(lmp, calculator, elements)
-        with pytest.raises(Exception, match="the model broke"):
+        with mock.patch.object(potential, "evaluate", failing), pytest.raises(RuntimeError, match=message):
             lmp.commands_list(["fix move all nve", command])
         assert len(calls) == 4 and lmp.extract_global("ntimestep") <= 3
 
@@ -145,13 +179,14 @@ if __name__ == "__main__":
 
     torch.set_default_dtype(torch.float64)
     if sys.argv[1] == "nequip":
-        model = models.make_nequip([29, 47], "float64", num_layers=2, num_features=4, l_max=1, avg_num_neighbors=9.0)
+        model = models.make_nequip([29, 47], "float64", num_layers=3, num_features=4, l_max=1, avg_num_neighbors=9.0)
         calculator = eqlayers.accelerate(models.nequip_calculator(model, energy_units_to_eV=2.0))
     else:
         from eqlayers.molecules import load
 
         calculator = load(sys.argv[1], dtype=torch.float64).calculator()
-    for kind in ("bulk", "slab"):
-        check_runs(calculator, [29, 47, 29], kind)
-    check_errors(calculator, [29, 47, 29])
+    for is_fix in (False, True):
+        for kind in ("bulk", "slab"):
+            check_runs(calculator, [29, 47, 29], kind, is_fix)
+        check_errors(calculator, [29, 47, 29], is_fix)
     print("all agree")

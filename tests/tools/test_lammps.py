@@ -4,6 +4,7 @@ import ase.io
 import numpy as np
 import pytest
 
+from eqlayers.lammps.limits import refuse_commands
 from eqlayers.lammps.script import split_script
 from tests.adapters import models
 from tests.molecules.helpers import FIXTURES
@@ -64,7 +65,26 @@ def test_a_user_s_script(tmp_path):
         ("pair_style mace\npair_coeff * * m Si\nclear", "set its potential once"),
     ],
 )
-def test_a_script_that_cannot_be_divided_is_refused(text, message, tmp_path):
+def test_without_the_pair_style_a_script_that_cannot_be_divided_is_refused(text, message, tmp_path):
     (tmp_path / "in.x").write_text(text)
     with pytest.raises(ValueError, match=message):
         split_script(tmp_path / "in.x")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "fix mc all gcmc 1 10 0 1 11 300 -4.0 0.0",
+        "  fix w all widom 1 10 1 11 300",
+        "fix n all numdiff/virial 1 1e-4",
+        "compute b all born/matrix numdiff 1e-3 v",
+        "compute g a group/group b",
+        "compute t a force/tally b",
+        'if "1" then "run_style respa 2 2"',
+        "neigh_modify delay 0 exclude group a all",
+    ],
+)
+def test_the_fix_refuses_what_asks_the_pair_style(line):
+    refuse_commands([f"# {line}", "fix gcmc all nve", "compute pair all pe"])
+    with pytest.raises(ValueError, match="acts as a fix"):
+        refuse_commands([line])

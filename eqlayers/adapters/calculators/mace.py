@@ -161,7 +161,7 @@ class _Network(Network):
         if hasattr(model, "joint_embedding"):
             raise Unsupported("it embeds more than the elements")
         self.model, self.head, self.dtype = model, head, model.r_max.dtype
-        self.cutoff, self.rounds = float(model.r_max), len(model.interactions)
+        self.cutoff = float(model.r_max)
         self.types = {z: number for number, z in enumerate(model.atomic_numbers.tolist())}
         self.one_hot = one_hot = torch.eye(len(self.types), dtype=self.dtype)
         self.layers: list[_Layer] = []

@@ -94,7 +94,7 @@ class _Network(Network):
         self.embedding = embedding.embed_module.weight.detach()
         self.types, self.cutoff, self.dtype, self.harmonics = types, cutoff, self.embedding.dtype, harmonics.sh
         self.layers = [_Layer(layer, self.embedding) for layer in those("ConvNetLayer")]
-        self.readouts, self.rounds = those(*_READOUTS), len(self.layers)
+        self.readouts = those(*_READOUTS)
         blocks = [layer.conv for layer in those("ConvNetLayer")]
         self.filters = Filters(_Radial(those(*_OF_LENGTHS), those("ZBL"), blocks, cutoff), self.dtype)
 
@@ -110,8 +110,6 @@ class _Network(Network):
 class _Allegro(Potential):
     """Its features lie on the edges, so its own code runs, on the kept neighbour list."""
 
-    rounds = 1
-
     def __init__(self, model: Any, types: dict[int, int], cutoff: float) -> None:
         kind_of(model.model, "ForceStressOutput")
         self.energy, self.types, self.cutoff = model.model.func, types, cutoff
@@ -119,7 +117,7 @@ class _Allegro(Potential):
         if any(getattr(module, "do_categorical_graph_field_embed", False) for module in model.modules()):
             raise Unsupported("it embeds more than the elements")
 
-    def _energies(self, kinds: Kinds, edges: Edges, needed: object) -> tuple[Tensor, Edges, Tensor, None]:
+    def _energies(self, kinds: Kinds, edges: Edges, ghosts: object) -> tuple[Tensor, Edges, Tensor, None]:
         vectors = edges.vectors.detach().requires_grad_()
         data = {"edge_vectors": vectors, "edge_index": torch.stack([edges.target, edges.source])}
         data |= {"atom_types": kinds.types, "pos": vectors.new_zeros(len(kinds.types), 3)}

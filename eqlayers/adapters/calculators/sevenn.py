@@ -81,8 +81,8 @@ class _Network(Network):
             self.common = steps.pop("one_hot_modality")({_keys.MODAL_TYPE: torch.tensor(model.modal_map[modality])})
         self.embedding = steps.pop("onehot_to_feature_x")(data | self.common)[_X].detach()
         self.dtype, self.harmonics = self.embedding.dtype, edges.spherical
-        self.rounds = sum(name.endswith("_convolution") for name in steps)
-        self.layers = [_Layer(steps, number, self.common, one_hot) for number in range(self.rounds)]
+        rounds = sum(name.endswith("_convolution") for name in steps)
+        self.layers = [_Layer(steps, number, self.common, one_hot) for number in range(rounds)]
         self.filters = Filters(_Radial(edges, [layer.convolution for layer in self.layers], cutoff), self.dtype)
         *self.readouts, total, forces = steps.values()
         for module, known in (

@@ -1,5 +1,7 @@
 """A potential as an ASE calculator."""
 
+import contextlib
+import functools
 import warnings
 from typing import Any
 
@@ -9,11 +11,12 @@ from ase import Atoms
 from ase.calculators.calculator import PropertyNotImplementedError, all_changes
 from ase.data import chemical_symbols
 from ase.stress import full_3x3_to_voigt_6_stress
-from torch import Tensor
+from torch import Tensor, nn
 
 from eqlayers.simulation.calculator import FastCalculator, Simulation
 from eqlayers.simulation.neighbours import Edges
 from eqlayers.simulation.network import Kinds, Potential
+from eqlayers.simulation.radial import Ghosts
 
 from ..data.geometry import UNITS, Structure, TooClose, check_edges, check_geometry, periodic_axes
 from ..data.stated import MISSING_HYDROGENS, state
@@ -26,17 +29,20 @@ class _Potential(Potential):
     def __init__(self, evaluator: Evaluator) -> None:
         model: Any = evaluator.model
         self.model = model
-        self.cutoff, self.rounds = evaluator.cutoff, model.config.layers
+        self.cutoff = evaluator.cutoff
         self.types = {z: number for number, z in enumerate(evaluator.fit.elements)}
         self.limit, seen = evaluator.shortest, model.fit.shortest
         self.seen = None if seen is None else torch.tensor(seen, dtype=torch.float64)  # until it has warned
         self.dtype = next(self.model.parameters()).dtype
 
-    def _energies(self, kinds: Kinds, edges: Edges, needed: object) -> tuple[Tensor, Edges, Tensor, None]:
+    def _energies(self, kinds: Kinds, edges: Edges, ghosts: Ghosts | None) -> tuple[Tensor, Edges, Tensor, None]:
         check_edges(edges.source.numpy(), edges.target.numpy(), edges.lengths.numpy(), self.cutoff, self.limit)
         self._warn_of_short_distances(kinds, edges)
         vectors = edges.vectors.detach().requires_grad_()
-        return self.model.energies(kinds.types, torch.stack(edges[:2]), vectors).squeeze(1), edges, vectors, None
+        with contextlib.ExitStack() as stack:
+            for one_round in self.model.network.rounds[:-1] if ghosts is not None else ():
+                stack.enter_context(one_round.register_forward_hook(functools.partial(_with_ghosts, ghosts)))
+            return self.model.energies(kinds.types, torch.stack(edges[:2]), vectors).squeeze(1), edges, vectors, None
 
     def _warn_of_short_distances(self, kinds: Kinds, edges: Edges) -> None:
         if self.seen is None or not len(edges.lengths):
@@ -51,6 +57,12 @@ class _Potential(Potential):
                 "so the potential is extrapolating",
                 stacklevel=2,
             )
+
+
+def _with_ghosts(ghosts: Any, _: nn.Module, __: object, features: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+    """A round's x and h, with those of the ghosts from their own ranks."""
+    joined = torch.cat(features, dim=1)[: ghosts.own]
+    return ghosts.share(joined.cpu()).to(joined.device).split([part.shape[1] for part in features], dim=1)
 
 
 class PotentialCalculator(FastCalculator):

@@ -1,13 +1,40 @@
-"""One rank's atoms and the shell of other ranks' atoms that their energy depends on.
+"""Messages between the ranks through mpi4py, for the fix.
 
 No periodic image is made. A rank receives each atom once, and searches for neighbours in the whole periodic box.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..simulation.neighbours import SKIN, Configuration, Edges, Pairs, find_pairs
+from .model import describe
+
+
+def world_of(lmp: Any) -> Any:
+    """mpi4py's communicator, or ``None`` on one rank."""
+    if lmp.extract_setting("world_size") == 1:
+        return None
+    if (world := lmp.get_mpi_comm()) is None:
+        raise RuntimeError("several ranks need mpi4py, built for the MPI that LAMMPS uses")
+    return world
+
+
+@contextlib.contextmanager
+def together(world: Any) -> Iterator[None]:
+    """An exception on any rank is raised on all, so that none waits for another."""
+    failure, text = None, None
+    try:
+        yield
+    except BaseException as error:
+        failure, text = error, describe(error)
+    messages = [] if world is None else world.allgather(text)
+    if failure is not None:
+        raise failure
+    for rank, message in enumerate(messages):
+        if message is not None:
+            raise RuntimeError(f"{message} (on rank {rank})")
 
 
 class Exchange:
@@ -34,13 +61,13 @@ class Exchange:
             return values
         return np.concatenate([values, self._swap(values[self.sent], self.sent_counts, self.received_counts)])
 
-    def collect(self, values: np.ndarray) -> np.ndarray:
-        """The transpose: each received atom's row is added at its owner."""
-        if self.world is None:
-            return values
-        own, others = np.split(values, [len(values) - self.received_counts.sum()])
-        np.add.at(own, self.sent, self._swap(others, self.received_counts, self.sent_counts))
-        return own
+    def move(self, is_forward: bool, rows: np.ndarray) -> None:
+        """See :data:`model.Move`."""
+        own, others = np.split(rows, [len(rows) - self.received_counts.sum()])
+        if is_forward:
+            others[:] = self._swap(own[self.sent], self.sent_counts, self.received_counts)
+        else:
+            np.add.at(own, self.sent, self._swap(others, self.received_counts, self.sent_counts).astype(rows.dtype))
 
     def _swap(self, rows: np.ndarray, out: np.ndarray, into: np.ndarray) -> np.ndarray:
         result, width = np.empty((into.sum(), rows.shape[1])), rows.shape[1]
@@ -59,25 +86,3 @@ def _extent(fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 def _are_near(points: np.ndarray, centre: np.ndarray, reach: np.ndarray, periodic: np.ndarray) -> Any:
     apart = points - centre
     return (np.abs(apart - apart.round() * periodic) <= reach).all(-1)
-
-
-class Shell:
-    """Of the atoms that a rank holds, those within ``rounds`` edges of its own, nearest first.
-
-    After each round, the outermost layer of atoms is no longer needed.
-    """
-
-    def __init__(self, held: Configuration, own: int, cutoff: float, rounds: int) -> None:
-        target, source, shifts, lengths = find_pairs(*held, cutoff + SKIN)
-        steps = np.where(np.arange(len(held.positions)) < own, 0, rounds + 1)
-        for step in range(rounds):
-            reached = source[steps[target] == step]
-            steps[reached] = np.minimum(steps[reached], step + 1)
-        order = np.argsort(steps, kind="stable")
-        place, kept = np.argsort(order), steps[target] < rounds
-        self.cutoff, self.atoms = cutoff, order[: np.count_nonzero(steps <= rounds)]
-        self.needed = [int(np.count_nonzero(steps <= step)) for step in reversed(range(rounds))]
-        self._pairs = Pairs(place[target[kept]], place[source[kept]], shifts[kept], lengths[kept])
-
-    def edges(self, held: Configuration) -> Edges:
-        return self._pairs.edges(held.positions[self.atoms], held.periods, self.cutoff)

@@ -1,0 +1,99 @@
+"""``eqlayers-run lmp ARGUMENTS``."""
+
+import contextlib
+import ctypes
+import importlib.util
+import os
+import signal
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+
+from .exchange import together, world_of
+from .fix import Callback, agreed_plugin
+from .limits import refuse_commands
+from .loading import load_model
+from .pair import Plugin
+from .script import lines_of, split_script, words_of
+
+
+def main(arguments: list[str]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's handler would wait for LAMMPS to return
+    try:
+        probe = _open_lammps(["-screen", "none", "-log", "none", "-nocite"])
+    except (ValueError, OSError) as error:
+        sys.exit(f"eqlayers-run: {error}")
+    is_parallel = probe.extract_setting("world_size") > 1
+    if is_parallel and "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(1)  # as LAMMPS does; the ranks fill the cores
+    world = probe.get_mpi_comm() if is_parallel else None
+    plugin, reason = None, "this LAMMPS lacks the PLUGIN package"
+    if probe.has_package("PLUGIN"):
+        plugin, reason = agreed_plugin(probe, world)  # type: ignore[assignment]
+    probe.close()
+    if plugin is None:
+        _run_with_fix(arguments, reason, world)
+    elif status := _run_with_pair_style(arguments, plugin):
+        sys.exit(status)
+
+
+def _open_lammps(arguments: list[str]) -> Any:
+    with contextlib.suppress(OSError):  # pip's mpich lies where the loader does not look
+        ctypes.CDLL(str(Path(sys.prefix) / "lib/libmpi.so.12"), ctypes.RTLD_GLOBAL)
+    if not importlib.util.find_spec("lammps"):
+        raise ValueError("LAMMPS's Python module is not installed; pip install lammps mpich mpi4py")
+    return importlib.import_module("lammps").lammps(cmdargs=arguments)
+
+
+def _run_with_pair_style(arguments: list[str], plugin: Plugin) -> int:
+    try:
+        lmp = _open_lammps(arguments)
+    except Exception as error:  # LAMMPS raises plain exceptions
+        sys.exit(f"eqlayers-run: {error}")
+    plugin.hosts[lmp.lmp.value] = lmp, None
+    lmp.command(f'plugin load "{plugin.path}"')
+    status = plugin.library.eqlayers_run_input(lmp.lmp)
+    lmp.finalize()
+    return status
+
+
+def _run_with_fix(arguments: list[str], reason: str, universe: Any) -> None:
+    lmp = None
+
+    def stop(message: str) -> NoReturn:
+        print(f"eqlayers-run: {message}", file=sys.stderr, flush=True)
+        if lmp is not None:
+            lmp.flush_buffers()
+        if universe is not None:
+            universe.Abort(1)
+        os._exit(1)  # from within LAMMPS's callback, nothing else gets out
+
+    try:
+        flag = next((number for number, word in enumerate(arguments[:-1]) if word in ("-in", "-i")), None)
+        if flag is None or not os.path.isfile(arguments[flag + 1]):
+            raise ValueError("without the pair style, name an input script, as in: eqlayers-run lmp -in in.lammps")
+        head, style, coefficients, tail = split_script(Path(arguments[flag + 1]))
+        refuse_commands(lines_of("\n".join(head + tail)))
+        lmp = _open_lammps(arguments[:flag] + arguments[flag + 2 :])
+    except Exception as error:
+        stop(f"{error}: {reason}")
+    try:
+        _run_lines(lmp, head)
+        (_, name, *options), (_, *words) = (words_of(lmp.expand(x.partition("#")[0])) for x in (style, coefficients))
+        with together(world_of(lmp)):
+            model = load_model(lmp, name, options, words)
+        Callback(lmp, model, reason).on_failure = stop
+        _run_lines(lmp, tail)
+        lmp.close()
+    except Exception as error:
+        stop(str(error) or repr(error))
+
+
+def _run_lines(lmp: Any, lines: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as folder:  # `jump` needs a file
+        path = Path(folder) / "in.lammps"
+        path.write_text("\n".join([*lines, ""]), encoding="utf-8", errors="surrogateescape")
+        lmp.file(str(path))

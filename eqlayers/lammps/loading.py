@@ -1,0 +1,63 @@
+"""The model that ``pair_style`` and ``pair_coeff`` name."""
+
+import functools
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ..adapters import accelerate
+from ..execution.kernels.library import backend
+from .model import Model
+
+
+def load_model(lmp: Any, style: str, options: Sequence[str], coefficients: Sequence[str]) -> Model:
+    """From the words after either command."""
+    words = list(coefficients[2:])
+    if style == "e3gnn/parallel" and words[:1] and words[0].isdigit():  # SevenNet's count of layers
+        del words[0]
+    if list(coefficients[:2]) != ["*", "*"] or len(words) < 2:
+        raise ValueError(f"expected `pair_coeff * * MODEL ELEMENTS`, got `pair_coeff {' '.join(coefficients)}`")
+    path, settings = words[0], tuple(option.partition("=")[::2] for option in options if "=" in option)
+    stat = os.stat(path) if os.path.isfile(path) else None
+    stamp = stat and (stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    model = Model(lmp, _kept(style.partition("/")[0], path, settings, stamp), words[1:])
+    if lmp.extract_setting("universe_rank") == 0:
+        _say_once(path)
+    return model
+
+
+@functools.cache
+def _say_once(path: str) -> None:
+    print(f"eqlayers-run: accelerated {path} for LAMMPS, on {backend()}", file=sys.stderr, flush=True)
+
+
+@functools.lru_cache(maxsize=2)
+def _kept(style: str, path: str, settings: tuple[tuple[str, str], ...], stamp: object) -> Any:
+    """A loop may set one model many times. ``stamp`` tells if its file has changed."""
+    return accelerate(load_calculator(style, path, dict(settings)))
+
+
+def load_calculator(style: str, path: str, options: dict[str, str]) -> Any:
+    """From the file that the package's own calculator takes. Those of MACE, NequIP and SevenNet can run code."""
+    if style == "e3gnn":
+        from sevenn.calculator import SevenNetCalculator
+
+        return SevenNetCalculator(path, device="cpu", **options)
+    if not os.path.isfile(path):
+        raise ValueError(f"pair_coeff names the model {path}, which is no file")
+    if style == "eqlayers":
+        from ..molecules import load
+
+        return load(path, dtype=getattr(torch, options.get("default_dtype", "float32"))).calculator()
+    if path.endswith((".pt2", ".nequip.pth", "-lammps.pt", "mliap_lammps.pt", "_compiled.model")):
+        raise ValueError(f"{path} is compiled for another driver. Name the model that it was made from")
+    if style == "mace":
+        from mace.calculators import MACECalculator
+
+        return MACECalculator(path, device="cpu", **options)
+    from nequip.integrations.ase import NequIPCalculator
+
+    return NequIPCalculator._from_saved_model(path, chemical_species_to_atom_type_map=True, **options)
