@@ -15,6 +15,7 @@ from tests.adapters.checks import (
 from tests.adapters.simulations import assert_follows_changes
 from tests.reference import F64, default_dtype
 
+pytestmark = pytest.mark.tools
 ELEMENTS = [1, 6, 8]
 
 
@@ -32,7 +33,6 @@ def test_a_model_that_the_last_release_saved():
     assert_released_calculator_loads("nequip_calculator.pt")
 
 
-@pytest.mark.tools
 def test_a_model_that_nequip_would_compile(monkeypatch):
     monkeypatch.setattr("torch.compile", lambda model, **_: model)  # NequIP's own tracing is what failed
     sizes = {"num_layers": 2, "l_max": 1, "num_features": 3}
