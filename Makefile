@@ -4,6 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 TORCH := $(shell grep '^torch==' constraints.txt)
 OLDEST_TORCH := torch==2.6.0
+TRITON := triton==3.9.0
 LAMMPS := $(shell grep -E '^(lammps|mpi4py|mpich)==' constraints.txt)
 CPP := $(wildcard eqlayers/execution/kernels/cpp/*)
 # The tests that need torch, e3nn and SciPy alone.
@@ -13,7 +14,7 @@ VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-
 	$(addprefix sevenn-0.,13.0 12.1 12.0)
 
 .PHONY: demo test test-compilers test-launch test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
-.PHONY: test-versions lint bench bench-models bench-tools bench-qm9 bench-files
+.PHONY: test-triton test-versions lint bench bench-gpu bench-models bench-tools bench-qm9 bench-files
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
@@ -30,6 +31,12 @@ test-launch: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(INSTALL) onnxruntime onnxscript
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
+
+# Triton chooses between its compiler and its interpreter when it is imported.
+INTERPRETED := TRITON_INTERPRET=1 EQLAYERS_BACKEND=triton
+test-triton: $(VENV)/.triton
+	$(INTERPRETED) $(BIN)/pytest -q -n 2 --dist worksteal -m triton tests/gpu/test_interpreted.py $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m triton tests/gpu/test_compiled.py $(ARGS)
 
 test-mace: $(VENV)-mace/.ready
 	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m 'not slow' tests/tools/test_run_mace.py tests/adapters/test_mace*.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
@@ -104,6 +111,10 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.high_rank
 	$(BIN)/python -m benchmarks.blocks
 
+bench-gpu: $(VENV)/.triton
+	$(BIN)/python -m benchmarks.gpu_counts
+	$(BIN)/python -m benchmarks.gpu_times $(ARGS)
+
 bench-models: $(VENV)/.bench $(VENV)-mace/.ready
 	$(VENV)-mace/bin/pip install --quiet $(shell grep '^symmetrix-xl==' constraints.txt)
 	$(VENV)-mace/bin/python -m benchmarks.simulations mace symmetrix large
@@ -130,6 +141,11 @@ $(VENV)/.torch: constraints.txt
 
 $(VENV)/.tools: $(VENV)/.dev
 	$(INSTALL) $(LAMMPS) $(shell grep -E '^(nequip-allegro|sevenn|tace)==' constraints.txt)
+	touch $@
+
+# A build of torch for GPUs brings a Triton of its own, so constraints.txt must not pin one.
+$(VENV)/.triton: $(VENV)/.dev
+	$(BIN)/python -c 'import triton' 2>/dev/null || $(INSTALL) $(TRITON)
 	touch $@
 
 $(VENV)/.molecules $(VENV)/.bench: $(VENV)/.%: $(VENV)/.torch pyproject.toml setup.py $(CPP)

@@ -17,7 +17,7 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor, nn
 
-from ..execution.kernels.library import backend, survive_forks
+from ..execution.kernels.library import cpu_backend, survive_forks
 from .base import Accelerated, Unsupported
 from .models import replace_modules
 from .versions import log_level
@@ -144,7 +144,7 @@ def _obstacle(name: str, like: Tensor) -> str | None:
         return f"is on {like.device.type}"
     if "Compile" in name:
         return "is compiled"
-    return "has no kernels to run on" if backend() == "torch" else None
+    return "has no kernels to run on" if cpu_backend() == "torch" else None
 
 
 def _is_in_trial() -> bool:
@@ -163,7 +163,7 @@ def call_model(model: nn.Module, call: Callable[[], Any]) -> Any:
     with _lock:
         switch = _loan(model, _Switch, lambda switch: switch.fits(model))
         if switch.count:
-            say(f"accelerated {switch.count} modules of {name}, on {backend()}")
+            say(f"accelerated {switch.count} modules of {name}, on {cpu_backend()}")
         elif not any(isinstance(module, Accelerated) for module in model.modules()):
             say(f"found nothing to replace in {name}, so it runs as it is")
         with switch.on():
@@ -183,9 +183,9 @@ def _upkeep_of(calculator: Any) -> Any:
 
 def calculate(calculator: Any, call: Callable[[], Any], atoms: Any = None, *_: Any, **__: Any) -> None:
     """On the exact path the calculator's own model runs, which says what became of it."""
-    if _is_in_trial() or backend() == "torch" or torch.device(calculator.device).type != "cpu":
+    if _is_in_trial() or cpu_backend() == "torch" or torch.device(calculator.device).type != "cpu":
         return call()
     upkeep = _loan(calculator, _upkeep_of)
     if upkeep is None or not upkeep.calculate(calculator, atoms):
         return call()
-    say(f"accelerated {type(calculator).__name__}, on {backend()}")
+    say(f"accelerated {type(calculator).__name__}, on {cpu_backend()}")

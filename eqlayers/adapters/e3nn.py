@@ -1,6 +1,7 @@
 """e3nn's ``Linear``, its channel-wise products, and its fully connected one."""
 
 import contextlib
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -12,11 +13,11 @@ from e3nn import o3
 from torch import Tensor
 
 from ..execution.constants import is_plain
-from ..execution.convolution import ConvolutionKernels, Weights
+from ..execution.convolution import ConvolutionKernels, Weights, sum_over_edges
 from ..execution.definitions.ops import cat
 from ..execution.dispatch import can_run, evaluate, flat_rows
 from ..execution.kernels.convolution import ConvolutionKernel
-from ..execution.kernels.product import ProductKernel
+from ..execution.kernels.product import ProductKernel, sample_rows
 from ..execution.linear import LinearMap
 from ..spaces import Space
 from ..spaces.space import structure
@@ -198,7 +199,7 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
         form = Form(operands, *self._measure(channels))
         per_sample = self.weight_numel and not self.shared_weights
         return _Kernels(
-            ProductKernel.of(form, ("own", "own", "own", "own" if per_sample else "only")),
+            ProductKernel.of(form, sample_rows(not per_sample)),
             ConvolutionKernels(form) if per_sample else None,
             tuple(operand.width for operand in operands[1:]),
         )
@@ -258,7 +259,9 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
         last, plan = weight[1] if isinstance(weight, tuple) else weight, self.current_plan()
         fits = plan is not None and are_rows(*zip((x, y, last), plan.widths, strict=True))
         kernels = fits and plan.convolution or _NO_KERNELS
-        return kernels.convolve(self._product, x, y, weight, source.long(), target.long())
+        return kernels.convolve(
+            functools.partial(sum_over_edges, self._product), x, y, weight, source.long(), target.long()
+        )
 
     def kernel_for_channels_last(self) -> ConvolutionKernel:
         """The convolution with factored weights, between features in that layout."""

@@ -8,7 +8,7 @@ from e3nn import o3
 from torch import Tensor
 
 from ..execution.dispatch import can_run, evaluate, flat_rows
-from ..execution.kernels.product import ProductKernel
+from ..execution.kernels.product import ProductKernel, sample_rows
 from ..execution.mixed import MixedMap
 from ..spaces import Space
 from ..spaces.space import structure
@@ -33,10 +33,11 @@ class Mixing:
                 couplings.append(_measure(module, spaces, numbers, first_weight))
                 first_weight += weights_of(couplings[-1])
         self.widths = irreps[1].dim, irreps[2].dim, first_weight
-        self.map = MixedMap(spaces, couplings, "cpu", torch.float64)
+        rows = sample_rows(module.shared_weights)
+        self.map = MixedMap(spaces, couplings, rows, "cpu", torch.float64)
         self.kernel = None
         if not module.shared_weights:
-            self.kernel = ProductKernel.of(weighted_form(spaces, couplings), ("own", "own", "own", "own"))
+            self.kernel = ProductKernel.of(weighted_form(spaces, couplings), rows)
 
     def takes(self, x: Tensor, y: Tensor, weight: Tensor) -> bool:
         if not are_rows(*zip((x, y, weight), self.widths, strict=True)):
@@ -49,7 +50,7 @@ class Mixing:
             result = self.map.shared(x, y, weight)
         else:
             batch, rows = flat_rows([x, y, weight])
-            result = evaluate(self.kernel, self.map.define, rows)
+            result = evaluate(self.kernel, self.map.definition.forward, rows)
         return result.view(*batch, result.shape[1])
 
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from torch import nn
 
-from ..execution.kernels.library import backend
+from ..execution.kernels.library import cpu_backend
 from .base import Accelerated, Unsupported
 from .copies import copy_of
 from .versions import PACKAGED, log_level, package_of
@@ -30,7 +30,7 @@ _ADAPTERS = {
 
 
 def accelerate_model(model: Model) -> Model:
-    if backend() == "torch":
+    if cpu_backend() == "torch":
         _log.warning("accelerate changes nothing: eqlayers' kernels are not built, or EQLAYERS_BACKEND is torch")
         return _copy(model)
     level, found = log_level(model.modules()), replacements_in(model)  # before the copy, which can take long

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from ..tables.forms import Form
 from .definitions.ops import sum_messages
-from .dispatch import evaluate
+from .dispatch import evaluate, is_for_triton
+from .gpu.kernel import TritonKernel
 from .kernels.convolution import ConvolutionKernel
+from .kernels.derivatives import Definition
 from .kernels.kernel import Kernel
-from .kernels.product import ProductKernel
+from .kernels.product import EDGE_ROWS, ProductKernel
 
 Weights = Tensor | tuple[Tensor, Tensor]
 Product = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -25,14 +27,23 @@ class ConvolutionKernels:
         if form is not None and ConvolutionKernel.takes(form):
             self.stored, self.factored = ConvolutionKernel.of(form, False), ConvolutionKernel.of(form, True)
         elif form is not None:  # y has channels, so nothing can be done once for a node
-            self.stored = ProductKernel.of(form, (1, 0, "own", "own"))
+            self.stored = ProductKernel.of(form, EDGE_ROWS)
 
-    def convolve(self, product: Product, x: Tensor, y: Tensor, weight: Weights, *ends: Tensor) -> Tensor:
-        """Σ ``product(x[source], y, weight)`` at each target. ``ends`` are as for :func:`sum_over_edges`."""
-        if isinstance(weight, tuple) and self.factored is not None and weight[1].shape[0] > 0:
-            return evaluate(self.factored, functools.partial(_of_factors, product), [x, y, *weight], ends)
-        weight = weight[0] @ weight[1] if isinstance(weight, tuple) else weight
-        return evaluate(self.stored, functools.partial(sum_over_edges, product), [x, y, weight], ends)
+    def convolve(
+        self,
+        define: Definition,
+        x: Tensor,
+        y: Tensor,
+        weight: Weights,
+        *ends: Tensor,
+        fused: TritonKernel | None = None,
+    ) -> Tensor:
+        """``define(x, y, weight, *ends)``, which has the arguments of :func:`sum_over_edges`."""
+        if isinstance(weight, tuple):
+            if self.factored is not None and weight[1].shape[0] > 0 and (fused is None or not is_for_triton(x)):
+                return evaluate(self.factored, functools.partial(_of_factors, define), [x, y, *weight], ends)
+            weight = weight[0] @ weight[1]
+        return evaluate(self.stored, define, [x, y, weight], ends, fused)
 
 
 def sum_over_edges(product: Product, x: Tensor, y: Tensor, weight: Tensor, *ends: Tensor) -> Tensor:
@@ -41,5 +52,5 @@ def sum_over_edges(product: Product, x: Tensor, y: Tensor, weight: Tensor, *ends
     return sum_messages(product(x.index_select(0, source), y, weight), target, sized.shape[0])
 
 
-def _of_factors(product: Product, x: Tensor, y: Tensor, features: Tensor, matrix: Tensor, *ends: Tensor) -> Tensor:
-    return sum_over_edges(product, x, y, features @ matrix, *ends)
+def _of_factors(define: Definition, x: Tensor, y: Tensor, features: Tensor, matrix: Tensor, *ends: Tensor) -> Tensor:
+    return define(x, y, features @ matrix, *ends)

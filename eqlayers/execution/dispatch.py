@@ -1,10 +1,12 @@
-"""The choice between a layer's PyTorch definition and its kernel."""
+"""The choice between a layer's PyTorch definition and its kernels."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from .gpu import trial
+from .gpu.kernel import TritonKernel
 from .kernels import library, notices
 from .kernels.derivatives import Definition, Task, apply
 from .kernels.kernel import Kernel
@@ -15,12 +17,36 @@ _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compil
 
 
 def evaluate(
-    kernel: Kernel | None, define: Definition, inputs: Sequence[Tensor], indices: Sequence[Tensor] = ()
+    kernel: Kernel | None,
+    define: Definition,
+    inputs: Sequence[Tensor],
+    indices: Sequence[Tensor] = (),
+    fused: TritonKernel | None = None,
 ) -> Tensor:
-    """``define(*inputs, *indices)``, by the kernel where that is possible."""
+    """``define(*inputs, *indices)``, by a kernel where that is possible."""
     indices = indices and [bare_index(index) for index in indices]
-    if kernel is None or not can_run(inputs, indices):
-        return define(*inputs, *indices)
+    chosen = choose(kernel, inputs, indices, fused)
+    return define(*inputs, *indices) if chosen is None else run(chosen, define, inputs, indices)
+
+
+def choose(
+    kernel: Kernel | None, inputs: Sequence[Tensor], indices: Sequence[Tensor], fused: TritonKernel | None
+) -> Kernel | None:
+    """Triton's kernel, the CPU's, or ``None`` for the definition."""
+    if fused is None or not is_for_triton(inputs[0]):
+        return kernel if kernel is not None and can_run(inputs, indices) else None
+    device = inputs[0].device
+    reason = next((f"a tensor is on {x.device}, not {device}" for x in (*inputs, *indices) if x.device != device), None)
+    reason = reason or _obstacle(inputs, indices, device.type) or trial.obstacle(fused.key, device, inputs[0].dtype)
+    return fused if _is_clear(reason) else None
+
+
+def is_for_triton(x: Tensor) -> bool:
+    return library.uses_triton and (x.is_cuda or x.is_cpu and library.interprets_triton)
+
+
+def run(kernel: Kernel, define: Definition, inputs: Sequence[Tensor], indices: Sequence[Tensor]) -> Tensor:
+    """A kernel that :func:`choose` gave. ``define`` serves the gradients that it cannot take."""
     if torch.compiler.is_compiling():
         from .kernels.compiled import forward  # importing the compiler takes a second, so wait until it is in use
 
@@ -48,8 +74,17 @@ def bare_index(index: Tensor) -> Tensor:
 
 
 def can_run(inputs: Sequence[Tensor], indices: Sequence[Tensor] = ()) -> bool:
-    """Whether a kernel can take these tensors. If not, the reason is logged once."""
-    reason = _obstacle(inputs, indices)
+    """Whether a CPU kernel can take these tensors. If not, the reason is logged once."""
+    for x in (*inputs, *indices):
+        if not x.is_cpu:
+            return _is_clear(f"a tensor is on {x.device.type}")
+    reason = _obstacle(inputs, indices, "cpu")
+    if reason is None and library.chosen == "torch":
+        reason = notices.NOT_BUILT if library.is_missing else "EQLAYERS_BACKEND is torch"
+    return _is_clear(reason)
+
+
+def _is_clear(reason: str | None) -> bool:
     if reason is None:
         return True
     if not torch.compiler.is_compiling():
@@ -61,18 +96,15 @@ def can_run(inputs: Sequence[Tensor], indices: Sequence[Tensor] = ()) -> bool:
     return False
 
 
-def _obstacle(inputs: Sequence[Tensor], indices: Sequence[Tensor]) -> str | None:
+def _obstacle(inputs: Sequence[Tensor], indices: Sequence[Tensor], device: str) -> str | None:
     """Dispatch modes and function transforms that leave the tensors alone do not count: under them, a checkpoint's
     recomputation must take the path that the forward pass took.
     """
     dtype, tensors = inputs[0].dtype, (*inputs, *indices)
-    for x in tensors:
-        if not x.is_cpu:
-            return f"a tensor is on {x.device.type}"
     for x in inputs:
         if x.dtype != dtype or dtype not in library.NUMPY_TYPES:
             return f"the kernels take float32 or float64 throughout, and a tensor is {x.dtype}"
-    if torch.is_autocast_enabled("cpu"):
+    if torch.is_autocast_enabled(device):
         return "autocast"
     if _is_exporting() or torch.jit.is_tracing():
         return "export or tracing"
@@ -85,6 +117,4 @@ def _obstacle(inputs: Sequence[Tensor], indices: Sequence[Tensor]) -> str | None
         for x in tensors:
             if reason := obstacle_in(x):
                 return reason
-    if library.chosen == "torch":
-        return notices.NOT_BUILT if library.is_missing else "EQLAYERS_BACKEND is torch"
     return None

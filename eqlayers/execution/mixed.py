@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._cache import isolated
 from ..spaces.structure import Structure
-from ..tables.mixed import pairs_form, pairs_of, weights_of
+from ..tables.mixed import couplings_form, pairs_form, pairs_of, weights_of
 from ..tables.named import Coupling
 from .constants import Device
+from .definitions.mixing import Mixing
 from .definitions.ops import cat, multiply, split, sum_messages
-from .dispatch import evaluate
+from .dispatch import can_run, evaluate, run
+from .kernels.kernel import Rows
 from .kernels.pooled import Pool, PooledKernel
 from .kernels.product import ProductKernel
 from .module import ExactModule
@@ -36,7 +37,7 @@ class _Group(ExactModule):
         if not np.array_equal(result.basis, np.eye(result.term.size)):
             tables["basis"] = result.basis
         for name, table in tables.items():
-            self._register_constant(name, isolated(torch.from_numpy, table), device, dtype)
+            self._register_array(name, table, device, dtype)
 
         form = pairs_form(a, b, own)
         self.ones = form.operands[-1].width
@@ -68,11 +69,16 @@ class MixedMap(ExactModule):
     """``spaces`` are out, a and b. The weights are laid out as in :mod:`eqlayers.tables.mixed`."""
 
     def __init__(
-        self, spaces: Sequence[Structure], couplings: Sequence[Coupling], device: Device, dtype: torch.dtype
+        self,
+        spaces: Sequence[Structure],
+        couplings: Sequence[Coupling],
+        rows: Sequence[Rows],
+        device: Device,
+        dtype: torch.dtype,
     ) -> None:
         super().__init__()
         self.out, a, b = spaces
-        self.is_complex = a.group.is_complex
+        self.definition = Mixing(spaces, couplings_form(spaces, couplings), rows, device, dtype)
         self.sizes = [weights_of(coupling) for coupling in couplings]
         groups = [
             _Group(a, b, {n: c for n, c in enumerate(couplings) if c.sides[0] == result}, device, dtype)
@@ -84,28 +90,21 @@ class MixedMap(ExactModule):
 
     def shared(self, x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         """With ``(weights,)`` for all samples."""
-        x, y, weight = self._promoted(x, y, weight)
+        if self.pooled is None or not can_run([x, y, weight]):
+            return self.definition.forward(x, y, weight.unsqueeze(0))
         blocks, results = split(weight, self.sizes, 0), []
         for group in self.groups:
             matrix = cat([blocks[number] for number in group.numbers], 0).view(group.pairs, group.channels)
             results.append(group.products(x, y) @ matrix)
         return self._merge(results)
 
-    def define(self, x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-        """With ``(batch, weights)``. It is the definition of ``weighted_form``."""
-        x, y, weight = self._promoted(x, y, weight)
-        blocks, results = split(weight, self.sizes, 1), []
-        for group in self.groups:
-            matrices = cat([blocks[number] for number in group.numbers], 1).unflatten(1, (group.pairs, group.channels))
-            results.append(group.define_products(x, y) @ matrices)
-        return self._merge(results)
-
     def convolve(self, x: Tensor, y: Tensor, features: Tensor, matrix: Tensor, *ends: Tensor) -> Tensor:
         """Summed over edges, with the weights ``features @ matrix``. ``ends`` are as for ``sum_over_edges``."""
-        x, y, features, matrix = self._promoted(x, y, features, matrix)
+        if self.pooled is None or not can_run([x, y, features, matrix], ends):
+            return self.definition.forward(x, y, features @ matrix, *ends)
         blocks = split(matrix, self.sizes, 1)
         matrices = [cat([blocks[n] for n in group.numbers], 1).reshape(-1, group.channels) for group in self.groups]
-        pooled = evaluate(self.pooled, self._define_pooled, [x, y, features, *matrices], ends)
+        pooled = run(self.pooled, self._define_pooled, [x, y, features, *matrices], ends)
         parts = split(pooled, [group.components * group.channels for group in self.groups], 1)
         return self._merge([part.unflatten(1, (g.components, -1)) for part, g in zip(parts, self.groups, strict=True)])
 
@@ -117,9 +116,6 @@ class MixedMap(ExactModule):
             weights = weights.unflatten(1, (group.pairs, group.channels))
             messages.append((group.define_products(sent, y) @ weights).flatten(1))
         return sum_messages(cat(messages, 1), target, sized.shape[0])
-
-    def _promoted(self, *tensors: Tensor) -> Sequence[Tensor]:
-        return [x.to(torch.promote_types(x.dtype, torch.complex64)) for x in tensors] if self.is_complex else tensors
 
     def _merge(self, results: Sequence[Tensor]) -> Tensor:
         terms = []

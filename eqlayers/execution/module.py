@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from .._cache import isolated
@@ -25,6 +27,11 @@ class ExactModule(nn.Module):
     def _register_constant(self, name: str, value: Tensor, device: Device, dtype: torch.dtype) -> None:
         self._constants[name] = Constant(value)
         self._place(name, torch.empty(0, device=device, dtype=dtype))
+
+    def _register_array(self, name: str, value: NDArray[Any], device: Device, dtype: torch.dtype) -> None:
+        self._register_constant(
+            name, isolated(torch.from_numpy, np.require(value, requirements=["C", "W"])), device, dtype
+        )
 
     def _constant(self, name: str, like: Tensor) -> Tensor:
         return self._constants[name].like(like)

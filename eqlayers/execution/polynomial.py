@@ -1,19 +1,20 @@
-"""A channel-wise polynomial for given weights: its PyTorch definition, and its kernel."""
+"""A channel-wise polynomial for given weights: its PyTorch definition, and its kernels."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._cache import isolated
 from ..spaces.structure import Structure
 from ..tables.forms import Form, packed_operand, space_operand, with_one
 from ..tables.sparse import Indices
 from .constants import Device
-from .definitions.ops import multiply
-from .dispatch import evaluate
+from .definitions.polynomial import Polynomial
+from .dispatch import choose, run
+from .gpu.kernel import TritonKernel
 from .kernels.kernel import Rows
 from .kernels.product import MAX_OPERANDS, ProductKernel
 from .module import ExactModule
@@ -39,33 +40,30 @@ class PolynomialMap(ExactModule):
         dtype: torch.dtype,
     ) -> None:
         super().__init__()
-        self.inputs, self.outputs = inputs, outputs
-        self.degree, self.channels = parts.shape[1] - 2, outputs.terms[0].channels
-        for name, value in {"parts": parts.T, "values": values, "basis_out": bases[0], "basis_in": bases[1]}.items():
-            self._register_constant(name, isolated(torch.from_numpy, value), device, dtype)
+        self.degree, channels = parts.shape[1] - 2, outputs.terms[0].channels
+        self.definition = Polynomial(inputs, outputs, bases, parts, values, device, dtype)
         factors = [with_one(space_operand(inputs, bases[1]))] * self.degree
-        weights = packed_operand([self.channels] * (parts[:, -1].max() + 1))
+        weights = packed_operand([channels] * (parts[:, -1].max() + 1))
         form = Form((space_operand(outputs, bases[0]), *factors, weights), parts, values)
         self.kernel = None if inputs.group.is_complex else ProductKernel.of(form, (*["own"] * (self.degree + 1), rows))
+        self.fused = None if self.kernel is None else TritonKernel.of(form, self.kernel.rows)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "parts" in self._constants:  # saved by release 0.3 or before
+            parts, values, *bases = (constant.exact for constant in self._constants.values())
+            rows, like = self.kernel.rows[-1] if self.kernel else "own", self.get_buffer("values")
+            spaces = vars(self).pop("inputs"), vars(self).pop("outputs")
+            PolynomialMap.__init__(self, *spaces, bases, parts.T, values, rows, like.device, like.dtype)
 
     def forward(self, x: Tensor, weight: Tensor, kind: Sequence[Tensor] = ()) -> Tensor:
         """``(batch, dim), (rows, weights * channels) -> (batch, dim)``. ``kind`` holds one index, or none."""
+        kernel = choose(self.kernel, [x, weight], kind, self.fused)
+        if kernel is None:
+            return self.definition.forward(x, weight, *kind)
         # With a one appended, all degrees are a single form that is linear in each of its factors.
         padded = torch.cat([x, x.new_ones(x.shape[0], 1)], dim=1)
-        factors = [padded] * self.degree
-        return evaluate(self.kernel, self._define, [*factors, weight], kind)
+        return run(kernel, self._define, [*[padded] * self.degree, weight], kind)
 
     def _define(self, *inputs: Tensor) -> Tensor:
-        factors, (weight, *kind) = inputs[: self.degree], inputs[self.degree :]
-        out_rows, *in_rows, weight_rows = self._constant("parts", weight).unbind()
-        weight = weight.unflatten(1, (weight.shape[1] // self.channels, self.channels))
-        terms = weight.index_select(1, weight_rows) * self._constant("values", weight).unsqueeze(1)
-        if kind:
-            terms = terms.index_select(0, kind[0])
-        for factor, rows in zip(factors, in_rows, strict=True):
-            x, one = factor.split([factor.shape[1] - 1, 1], dim=1)
-            x = self.inputs.stack(x)
-            x = multiply(self._constant("basis_in", x), x)
-            one = one.unsqueeze(2).expand(-1, -1, x.shape[2])
-            terms = terms * torch.cat([x, one.to(x.dtype)], dim=1).index_select(1, rows)
-        return self.outputs.unstack(multiply(self._constant("basis_out", terms).index_select(0, out_rows).T, terms))
+        return self.definition.multilinear(inputs[: self.degree], *inputs[self.degree :])

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ..adapters import accelerate
-from ..execution.kernels.library import backend
+from ..execution.kernels.library import cpu_backend
 from .model import Model
 
 
@@ -31,7 +31,7 @@ def load_model(lmp: Any, style: str, options: Sequence[str], coefficients: Seque
 
 @functools.cache
 def _say_once(path: str) -> None:
-    print(f"eqlayers-run: accelerated {path} for LAMMPS, on {backend()}", file=sys.stderr, flush=True)
+    print(f"eqlayers-run: accelerated {path} for LAMMPS, on {cpu_backend()}", file=sys.stderr, flush=True)
 
 
 @functools.lru_cache(maxsize=2)

@@ -1,13 +1,14 @@
 """The message passing of NequIP and MACE."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..execution.constants import Device
 from ..execution.convolution import ConvolutionKernels, Weights
+from ..execution.gpu.kernel import TritonKernel
+from ..execution.kernels.product import EDGE_ROWS
 from ..spaces import SpaceLike, check_features
 from .base import check_index, check_range, is_count
 from .coupled import CoupledLayer
@@ -45,13 +46,11 @@ class Convolution(CoupledLayer):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__((a, b, out), separate, couplings, mix, False, device, dtype)
-        self._kernels = ConvolutionKernels(None if self._like.is_complex() else self._form)
+        super().__init__((a, b, out), separate, couplings, mix, EDGE_ROWS, device, dtype)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_kernel" in state:  # saved whole by release 0.2
-            self._kernels = ConvolutionKernels(self.__dict__.pop("_kernel") and self._form)
+    def _find_kernels(self) -> None:
+        form = None if self._like.is_complex() else self._form
+        self._kernels, self._fused = ConvolutionKernels(form), form and TritonKernel.of(form, EDGE_ROWS)
 
     def forward(self, x: Tensor, y: Tensor, weight: Weights, edge_index: Tensor, targets: int | None = None) -> Tensor:
         check_features(x, self.a_space)
@@ -67,7 +66,7 @@ class Convolution(CoupledLayer):
         if self.mix and len(factors) == 2 and factors[1].shape[0] > 0:
             return self._mixing.convolve(x, y, factors[0], factors[1], *ends)
         weight = factors[0] if len(factors) == 1 else (factors[0], factors[1])
-        return self._kernels.convolve(self._product, x, y, weight, *ends)
+        return self._kernels.convolve(self._define, x, y, weight, *ends, fused=self._fused)
 
     def _factors(self, weight: Weights) -> list[Tensor]:
         if not isinstance(weight, (tuple, list)):  # torch 2.6 cannot compile a union

@@ -3,18 +3,20 @@
 import itertools
 import math
 import warnings
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import cast
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._limits import check_memory
 from ..execution.constants import Device
 from ..execution.definitions.bilinear import Bilinear
-from ..execution.definitions.ops import split
 from ..execution.definitions.transform import check_space
+from ..execution.kernels.kernel import Rows
+from ..execution.kernels.product import EDGE_ROWS, sample_rows
 from ..execution.mixed import MixedMap
 from ..spaces import SpaceLike, as_spaces
 from ..spaces.space import alike, structure
@@ -46,14 +48,14 @@ class CoupledLayer(Layer):
         separate: bool,
         couplings: Sequence[str] | None,
         mix: bool,
-        fixed_weights: bool,
+        rows: tuple[Rows, ...],
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
         a, b, out = as_spaces(*spaces)
         group, dtype = structure(a).group, structure(a).dtype(dtype)
         super().__init__(device, dtype)
-        self.a_space, self.b_space, self.out_space = a, b, out
+        self.a_space, self.b_space, self.out_space, self._rows = a, b, out, rows
         self.separate, self.mix = check_flag("separate", separate), check_flag("mix", mix)
         if self.separate and self.mix:
             raise ValueError("mix=True sums all couplings into out, and separate=True keeps them apart; choose one")
@@ -63,10 +65,27 @@ class CoupledLayer(Layer):
             check_space(space, dtype)
         self._names = None if couplings is None else read_names(couplings, group)
         self.couplings = None if couplings is None else tuple(couplings)
-        self._maps = cast(list[Bilinear], nn.ModuleList())
-        build = self._separate if self.separate else self._mixed if self.mix else self._summed
-        build(fixed_weights, device, dtype)
-        self.weight_numel = sum(self._widths)
+        if self.mix:
+            self._mixed(device, dtype)
+            return
+        if self.separate:
+            self._separate()
+        else:
+            self._summed(dtype)
+        self._take_form(device, dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._modules.pop("_maps", None) is not None:  # saved whole by release 0.3 or before
+            self._rows = sample_rows(state["internal_weights"]) if "internal_weights" in state else EDGE_ROWS
+            self._take_form(self._like.device, self._like.dtype)
+
+    def _take_form(self, device: Device, dtype: torch.dtype) -> None:
+        self._bilinear = Bilinear(self._structures, self._form, self._rows, device, dtype)
+        self._find_kernels()
+
+    @abstractmethod
+    def _find_kernels(self) -> None: ...
 
     def extra_repr(self) -> str:
         couplings = "" if self.couplings is None else f", couplings={list(self.couplings)}"
@@ -80,7 +99,7 @@ class CoupledLayer(Layer):
     def _sides(self) -> named.Sides:
         return tuple(space.terms for space in self._structures)
 
-    def _summed(self, fixed_weights: bool, device: Device, dtype: torch.dtype) -> None:
+    def _summed(self, dtype: torch.dtype) -> None:
         self._channels = common_channels(self.out_space, self.a_space, self.b_space)
         self._check_size(self._channels, dtype)
         out, a, b = self._sides
@@ -90,10 +109,9 @@ class CoupledLayer(Layer):
         is_reached = abs(table.bases[0][np.unique(table.parts[:, 0])]).sum(0) > 0
         ends = itertools.accumulate(term.size for term in out)
         self._warn_unreached([is_reached[end - term.size : end].any() for term, end in zip(out, ends, strict=True)])
-        self._maps.append(Bilinear(table, fixed_weights, device, dtype))
         self._take(table, [self._channels] * len(table.fan_in))
 
-    def _separate(self, fixed_weights: bool, device: Device, dtype: torch.dtype) -> None:
+    def _separate(self) -> None:
         _, a, b = self._sides
         for left, right in itertools.product(a, b):
             check_memory(f"the couplings of {left} and {right}", (left.size * right.size) ** 2, 8)
@@ -101,25 +119,19 @@ class CoupledLayer(Layer):
         self.out_space = alike("+".join(map(str, terms)), self.out_space)
         self._take(named.table_of(couplings, self._sides), [term.channels for term in terms])
 
-        # The definition takes one pair of terms at a time, since the pairs may differ in channels.
-        self._pairs: list[tuple[int, int, int, list[int]]] = []  # terms of a and b, channels, sizes of the results
-        for (i, j), group in itertools.groupby(couplings, key=_factors):
-            own = list(group)
-            results = [coupling.sides[0].term for coupling in own]
-            self._pairs.append((i, j, results[0].channels, [term.size for term in results]))
-            self._maps.append(Bilinear(named.alone(own), fixed_weights, device, dtype))
-
-    def _mixed(self, fixed_weights: bool, device: Device, dtype: torch.dtype) -> None:
+    def _mixed(self, device: Device, dtype: torch.dtype) -> None:
         self._check_size(0, dtype)
         couplings = self._chosen()
         self._widths = [weights_of(coupling) for coupling in couplings]
-        check_memory(f"the weights of {self.extra_repr()}", sum(self._widths), dtype.itemsize)
+        self.weight_numel = sum(self._widths)
+        check_memory(f"the weights of {self.extra_repr()}", self.weight_numel, dtype.itemsize)
         reached = {coupling.sides[0].number for coupling in couplings}
         self._warn_unreached([number in reached for number in range(len(self._sides[0]))])
         self._fan_in = named.fan_in(couplings, [pairs_of(coupling) for coupling in couplings])
-        if not fixed_weights:
+        if self._rows[3] == "own":
             self._form = weighted_form(self._structures, couplings)
-        self._mixing = MixedMap(self._structures, couplings, device, dtype)
+        self._mixing = MixedMap(self._structures, couplings, self._rows, device, dtype)
+        self._find_kernels()
 
     def _chosen(self) -> list[named.Coupling]:
         """The couplings that were named, or all."""
@@ -145,6 +157,7 @@ class CoupledLayer(Layer):
         """Take on a channel-wise table, whose couplings have these channels."""
         operands = *map(space_operand, self._structures, table.bases), packed_operand(channels)
         self._form, self._fan_in, self._widths = Form(operands, table.parts, table.values), table.fan_in, channels
+        self.weight_numel = sum(channels)
 
     def _check_size(self, channels: int, dtype: torch.dtype) -> None:
         size = math.prod(sum(term.size for term in terms) for terms in self._sides)
@@ -161,23 +174,9 @@ class CoupledLayer(Layer):
             f"any of ({held[2]}). Check the parities: the cross product of two vectors is T1e."
         )
 
-    def _product(self, a: Tensor, b: Tensor, weight: Tensor) -> Tensor:
-        """The definition, on ``(batch, dim)`` features and ``(batch or 1, weight_numel)`` weights."""
-        if self.mix:
-            return self._mixing.define(a, b, weight)
-        out = structure(self.out_space)
-        if out.group.is_complex:
-            weight = weight.to(torch.promote_types(weight.dtype, torch.complex64))
-        if not self.separate:
-            weight = weight.unflatten(1, (len(self._fan_in), self._channels))
-            y = self._maps[0](structure(self.a_space).stack(a), structure(self.b_space).stack(b), weight)
-            return out.unstack(y)
-        a_terms, b_terms = structure(self.a_space).matrices(a), structure(self.b_space).matrices(b)
-        weights = split(weight, [channels * len(sizes) for _, _, channels, sizes in self._pairs], 1)
-        results: list[Tensor] = []
-        for (i, j, channels, sizes), bilinear, share in zip(self._pairs, self._maps, weights, strict=True):
-            results += split(bilinear(a_terms[i], b_terms[j], share.unflatten(1, (len(sizes), channels))), sizes, 1)
-        return out.merge(results).contiguous()
+    def _define(self, a: Tensor, b: Tensor, weight: Tensor, *ends: Tensor) -> Tensor:
+        """On ``(batch, dim)`` features and ``(batch or 1, weight_numel)`` weights; with ``ends``, summed over edges."""
+        return (self._mixing.definition if self.mix else self._bilinear).forward(a, b, weight, *ends)
 
     def _check_weight(self, weight: Tensor) -> None:
         if not isinstance(weight, Tensor):

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from ..execution.constants import Device
+from ..execution.definitions.folded import Folded
 from ..execution.dispatch import evaluate, flat_rows
-from ..execution.kernels.product import ProductKernel
+from ..execution.gpu.kernel import TritonKernel
+from ..execution.kernels.product import ProductKernel, sample_rows
 from ..spaces import SpaceLike, check_features
 from .base import check_flag
 from .coupled import CoupledLayer
@@ -45,6 +47,9 @@ class TensorProduct(CoupledLayer):
     """
 
     weight: nn.Parameter | None
+    _kernel: ProductKernel | None
+    _fused: TritonKernel | None
+    _folded: Folded | None
 
     def __init__(
         self,
@@ -60,19 +65,24 @@ class TensorProduct(CoupledLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         internal = check_flag("internal_weights", internal_weights)
-        super().__init__((a, b, out), separate, couplings, mix, internal, device, dtype)
+        super().__init__((a, b, out), separate, couplings, mix, sample_rows(internal), device, dtype)
         self.internal_weights = internal
         shape = (self.weight_numel,) if separate or mix else (self._channels, len(self._fan_in))
         self.register_parameter("weight", nn.Parameter(self._like.new_empty(shape)) if internal else None)
         self.reset_parameters()
-        rows = "own", "own", "own", "only" if internal else "own"
-        self._kernel = None if self._is_dense() or self._like.is_complex() else ProductKernel.of(self._form, rows)
 
-    def _is_dense(self) -> bool:
-        """Whether matrix products apply the weights."""
-        if not self.internal_weights or self.separate:
-            return False
-        return self.mix or self._channels < _FEWEST_CHANNELS or len(self._form.values) > _MOST_TERMS
+    def _find_kernels(self) -> None:
+        is_fixed = self._rows[3] == "only"
+        self._kernel = self._fused = self._folded = None
+        if self._like.is_complex() or self.mix and is_fixed:
+            return
+        is_summed = is_fixed and not self.separate
+        is_dense = is_summed and (self._channels < _FEWEST_CHANNELS or len(self._form.values) > _MOST_TERMS)
+        self._fused = TritonKernel.of(self._form, self._rows)
+        if is_dense and Folded.takes(self._form):
+            self._folded = Folded(self._structures, self._form, self._like.device, self._like.dtype)
+        else:
+            self._kernel = ProductKernel.of(self._form, self._rows)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -104,4 +114,5 @@ class TensorProduct(CoupledLayer):
             return self._mixing.shared(inputs[0], inputs[1], self.weight).view(*batch, self.out_space.dim)
         if self.weight is not None:
             inputs.append((self.weight if self.separate else self.weight.T).reshape(1, self.weight_numel))
-        return evaluate(self._kernel, self._product, inputs).view(*batch, self.out_space.dim)
+        define = self._folded.forward if self._folded is not None and a.is_cpu else self._define
+        return evaluate(self._kernel, define, inputs, (), self._fused).view(*batch, self.out_space.dim)

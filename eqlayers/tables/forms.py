@@ -74,6 +74,14 @@ def space_operand(space: Structure, basis: NDArray[np.float64] | None = None) ->
     return Operand(int(ends[-1]), channels[np.abs(basis).argmax(1)], part, start[component], stride[component], value)
 
 
+def basis_of(space: Structure, operand: Operand) -> NDArray[np.float64]:
+    """The ``basis`` of :func:`space_operand`."""
+    starts = space_operand(space).start
+    basis = np.zeros((len(operand.channels), len(starts)))
+    basis[operand.part, np.searchsorted(starts, operand.start)] = operand.value
+    return basis
+
+
 def with_one(operand: Operand) -> Operand:
     """An operand whose rows have the number one appended, as a last part. It fills up a monomial of lower degree."""
     width, channels, part, start, stride, value = operand
@@ -120,3 +128,21 @@ def without_unused(form: Form) -> Form:
         operands.append(Operand(operand.width, operand.channels[used], *entries, operand.value[kept]))
         columns.append(renumbered)
     return Form(tuple(operands), np.column_stack(columns), form.values)
+
+
+def with_stored_parts(form: Form) -> tuple[Form, list[Form | None]]:
+    """The form on rows that hold each part once and as it is; and for each operand, the way to such rows, if needed.
+
+    That way is a form of the new row and the old one. Its two derivatives are the change of basis and its transpose.
+    """
+    form, changes = without_unused(form), []
+    for operand in form.operands:
+        starts, first, component = np.unique(operand.start, return_index=True, return_inverse=True)
+        old = plain_operand(operand.width, operand.channels[operand.part[first]], starts, operand.stride[first])
+        change = Form(
+            (packed_operand(operand.channels), old), np.column_stack([operand.part, component]), operand.value
+        )
+        is_stored = np.array_equal(operand.part, np.arange(len(starts))) and (operand.value == 1).all()
+        changes.append(None if is_stored else change)
+    operands = (change.operands[0] if change else old for change, old in zip(changes, form.operands, strict=True))
+    return form._replace(operands=tuple(operands)), changes

@@ -11,7 +11,7 @@ import numpy as np
 from .._limits import check_memory
 from ..spaces.structure import Structure
 from .forms import Form, Operand, by_channel, joined, packed_operand, plain_operand, space_operand, without_unused
-from .named import Coupling, Subspace, entries, stacked
+from .named import Coupling, Subspace, entries, stacked, table_of
 
 
 def pairs_of(coupling: Coupling) -> int:
@@ -25,6 +25,13 @@ def weights_of(coupling: Coupling) -> int:
 def _operand(space: Structure, couplings: Sequence[Coupling], side: int) -> tuple[Operand, dict[Subspace, int]]:
     basis, first_rows = stacked([coupling.sides[side] for coupling in couplings], space.terms)
     return space_operand(space, basis), first_rows
+
+
+def couplings_form(spaces: Sequence[Structure], couplings: Sequence[Coupling]) -> Form:
+    """The couplings of one channel of each term. The channels of a weight are its whole block."""
+    table = table_of(couplings, tuple(space.terms for space in spaces))
+    weights = packed_operand([weights_of(coupling) for coupling in couplings])
+    return Form((*map(space_operand, spaces, table.bases), weights), table.parts, table.values)
 
 
 def weighted_form(spaces: Sequence[Structure], couplings: Sequence[Coupling]) -> Form:

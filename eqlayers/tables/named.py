@@ -222,10 +222,3 @@ def with_own_terms(couplings: Sequence[Coupling]) -> tuple[tuple[Term, ...], lis
         terms.append(replace(out.term, channels=channels))
         moved.append(coupling._replace(sides=(out._replace(number=number, term=terms[-1]), a, b)))
     return tuple(terms), moved
-
-
-def alone(couplings: Sequence[Coupling]) -> Couplings:
-    """The table of some couplings of one pair of terms, each into a term of its own, as if there were no others."""
-    terms, moved = with_own_terms(couplings)
-    first = [c._replace(sides=(c.sides[0], *(side._replace(number=0) for side in c.sides[1:]))) for c in moved]
-    return table_of(first, (terms, *((side.term,) for side in couplings[0].sides[1:])))

@@ -7,7 +7,7 @@ from typing import Any
 
 from ase.calculators.mixing import LinearCombinationCalculator
 
-from ...execution.kernels.library import backend
+from ...execution.kernels.library import cpu_backend
 from ...simulation.calculator import FastCalculator
 from ..base import Unsupported
 from ..models import accelerate_model, replacements_in
@@ -44,7 +44,7 @@ def _accelerated(calculator: Any) -> Any:
     except Unsupported as reason:
         _log.log(log_level([calculator]), "%s keeps the exact path: %s", type(calculator).__name__, reason)
         cls = None
-    result = fresh(calculator, None if backend() == "torch" else cls, accelerate_model)
+    result = fresh(calculator, None if cpu_backend() == "torch" else cls, accelerate_model)
     if type(result) is cls:
         result.upkeep().simulation(result, original=calculator)
     return result

@@ -23,6 +23,45 @@ def multiply(matrix: Tensor, x: Tensor) -> Tensor:
     return torch.bmm(matrix.expand(x.shape[0], -1, -1), x)
 
 
+def transform(matrix: Tensor, x: Tensor, channels_first: bool) -> Tensor:
+    """``matrix @ x`` for ``(..., components, channels)``. The flag says how the result lies in memory."""
+    if matrix.shape[-1] == 1:
+        return (x.mT * matrix.mT).mT if channels_first else x * matrix
+    if matrix.ndim == 2 and not channels_first:
+        return multiply(matrix, x.flatten(0, -3)).view(*x.shape[:-2], matrix.shape[0], x.shape[-1])
+    return (x.mT @ matrix.mT).mT if channels_first else matrix @ x
+
+
+def add_transformed(total: Tensor | None, matrix: Tensor, x: Tensor, channels_first: bool) -> Tensor:
+    """``total + transform(...)`` in one operator."""
+    if total is None:
+        return transform(matrix, x, channels_first)
+    total, left, right = (total.mT, x.mT, matrix.mT) if channels_first else (total, matrix, x)
+    if right.ndim == 2:
+        result = torch.addmm(total.flatten(0, -2), left.flatten(0, -2), right)
+    else:
+        left, right = (each.expand(*total.shape[:-2], -1, -1).flatten(0, -3) for each in (left, right))
+        result = torch.baddbmm(total.flatten(0, -3), left, right)
+    return result.view(total.shape).mT if channels_first else result.view(total.shape)
+
+
+def gather(x: Tensor, index: Tensor, channels_first: bool) -> Tensor:
+    """Some rows of ``(rows, ..., channels)``. The flag is as for :func:`transform`."""
+    return x.movedim(-1, 1).index_select(0, index).movedim(1, -1) if channels_first else x.index_select(0, index)
+
+
+def of_one_type(features: Sequence[Tensor], weight: Tensor) -> list[Tensor]:
+    """All at the precision of the features or of autocast, and complex if any is."""
+    dtype, device = features[0].dtype, weight.device.type
+    for x in features[1:]:
+        dtype = torch.promote_types(dtype, x.dtype)
+    if weight.is_complex():
+        dtype = torch.promote_types(dtype, weight.dtype)
+    elif dtype != torch.float64 and not dtype.is_complex and device != "meta" and torch.is_autocast_enabled(device):
+        dtype = torch.get_autocast_dtype(device)
+    return [x.to(dtype) for x in (*features, weight)]
+
+
 def sum_messages(messages: Tensor, target: Tensor, nodes: int) -> Tensor:
     """``index_add`` into zeros, by ``scatter_add``: in ONNX, the former drops repeated targets."""
     return messages.new_zeros(nodes, messages.shape[1]).scatter_add(

@@ -38,7 +38,7 @@ def run_batched(
         if by_kind is None:
             return _one_by_one(run, kernel, indices, operands, size, [shapes[number] for number in wanted])
         items = shapes[rows.index("own")][1]
-        flat_indices.append(torch.arange(size, device="cpu").repeat_interleave(items))
+        flat_indices.append(torch.arange(size, device=operands[1].device).repeat_interleave(items))
         kernel = by_kind
 
     flat = list(tensors[count:])
@@ -46,7 +46,7 @@ def run_batched(
         if x is not None:
             is_lone_matrix = rows[kernel.factor(number)] == "only" and not kernel.weights_are_rows
             shape = x.shape if is_lone_matrix else (size * x.shape[1], *x.shape[2:])
-            flat[number] = shape_only(shape, x.dtype) if number in unread else x.reshape(shape)
+            flat[number] = shape_only(shape, x.dtype, x.device) if number in unread else x.reshape(shape)
     results = run(kernel, flat_indices, flat)
     return [result.view(shapes[number]) for number, result in zip(wanted, results, strict=True)]
 
@@ -59,7 +59,7 @@ def _stack(x: Tensor | None, axis: int | None, size: int) -> Any:
 
 def _shifted(index: Tensor, rows: int) -> Tensor:
     """Each sample's index into the joined rows of all. One that is out of its own range stays out of range."""
-    first = torch.arange(len(index), device="cpu").unsqueeze(1) * rows
+    first = torch.arange(len(index), device=index.device).unsqueeze(1) * rows
     return (index + first).where((index >= 0) & (index < rows), -1).flatten()
 
 

@@ -121,6 +121,7 @@ def _for_each_sample(define: Definition, kernel: Kernel, inputs: int) -> Definit
 class _Unsaved(NamedTuple):
     shape: torch.Size
     dtype: torch.dtype
+    device: torch.device
 
 
 @functools.cache
@@ -140,7 +141,7 @@ def _save(ctx: Any, task: Task, tensors: Sequence[Any]) -> None:
     saved, count, ctx.unsaved = list(tensors), task.count, {}
     for number in _unneeded(task.kernel.factors, tuple(task.wanted), ctx.needs_input_grad[count + 1 :]):
         if (x := saved[count + number]) is not None:
-            saved[count + number], ctx.unsaved[number] = None, _Unsaved(x.shape, x.dtype)
+            saved[count + number], ctx.unsaved[number] = None, _Unsaved(x.shape, x.dtype, x.device)
     ctx.task = task
     ctx.save_for_backward(*saved)
     ctx.set_materialize_grads(False)

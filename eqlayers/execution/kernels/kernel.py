@@ -14,6 +14,7 @@ from .library import NUMPY_TYPES
 from .tensors import is_watched
 
 _kernels: dict[str, "Kernel"] = {}
+_CPU = torch.device("cpu")
 
 # Which row of an operand an item uses: its own, the only one, or the one that an index names.
 Rows = Literal["own", "only"] | int
@@ -30,6 +31,7 @@ class Kernel(ABC):
     out_width: int
     index_count: int  # the most indices that name rows
     weights_are_rows = True  # or matrices, which gain a first axis only with kinds
+    needs_cpu = True
     key: str
     _arguments: tuple[Any, ...]
 
@@ -91,9 +93,9 @@ def find(key: str) -> Kernel:
     return _kernels[key]
 
 
-def shape_only(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+def shape_only(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
     """An operand that will not be read."""
-    return torch.zeros((), dtype=dtype, device="cpu").expand(shape)
+    return torch.zeros((), dtype=dtype, device=device).expand(shape)
 
 
 def _allocate(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
@@ -102,12 +104,12 @@ def _allocate(key: str, wanted: list[int], indices: Sequence[Tensor], operands: 
     return [operands[1].new_empty(*(operands[n].shape if n else (rows, kernel.out_width))) for n in wanted]
 
 
-def readable(x: Tensor) -> Tensor:
+def readable(x: Tensor, device: torch.device = _CPU) -> Tensor:
     """``x`` with its values in its memory, in order. Autograd's zeros have no memory, and a view may be negated."""
     if x._is_zerotensor():
-        return torch.zeros(x.shape, dtype=x.dtype, device="cpu")
-    if not x.is_cpu:
-        raise ValueError(f"the kernels take tensors on the CPU, got one on {x.device}")
+        return torch.zeros(x.shape, dtype=x.dtype, device=device)
+    if not (x.is_cpu if device is _CPU else x.device == device):
+        raise ValueError(f"this kernel takes tensors on {device}, got one on {x.device}")
     if x.is_neg() or not x.is_contiguous():
         if x.numel() and not x.untyped_storage().nbytes():
             raise RuntimeError("the memory of an input or weight has been freed")
@@ -118,11 +120,12 @@ def readable(x: Tensor) -> Tensor:
 
 
 def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
-    """Nothing that could make the C++ leave its arrays gets past this."""
+    """Nothing that could make a kernel leave its arrays gets past this."""
     kernel, dtype, count = _kernels[key], operands[1].dtype, len(operands)
     if dtype not in NUMPY_TYPES or operands[0] is None and wanted != [0]:
         raise TypeError("the kernels take float32 and float64, and need a gradient for a backward pass")
     tensors, unread = [*operands, *indices], kernel.unread(wanted, count)
+    device = _CPU if kernel.needs_cpu else operands[1].device
     for number, (tensor, shape) in enumerate(zip(tensors, kernel.shapes(indices, operands), strict=True)):
         if tensor is None and number == 0:
             continue
@@ -131,7 +134,7 @@ def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Seque
             found = None if tensor is None else f"{tuple(tensor.shape)} and {tensor.dtype}"
             raise ValueError(f"expected an input or weight of shape {shape} and {expected}, got {found}")
         if number not in unread:
-            tensors[number] = readable(tensor)
+            tensors[number] = readable(tensor, device)
     results = _allocate(key, wanted, indices, operands)
     by_operand: list[Tensor | None] = [None] * count
     for number, result in zip(wanted, results, strict=True):
@@ -149,6 +152,7 @@ def partials(key: str, wanted: list[int], indices: Sequence[Tensor], operands: S
 _library = torch.library.Library("eqlayers", "DEF")
 _library.define("partials(str kernel, int[] wanted, Tensor[] indices, Tensor?[] operands) -> Tensor[]")
 _library.impl("partials", _run, "CPU")
+_library.impl("partials", _run, "CUDA")
 torch.library.register_fake("eqlayers::partials", _allocate, lib=_library)
 _operator = torch.ops.eqlayers.partials.default
 

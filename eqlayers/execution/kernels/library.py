@@ -3,6 +3,7 @@
 import array
 import ctypes
 import functools
+import importlib.util
 import os
 import struct
 import sys
@@ -71,25 +72,37 @@ def available() -> list[str]:
     return [*(name for name, size in VECTOR_BYTES.items() if size <= widest and _load(name)), "torch"]
 
 
-def _choose() -> str:
+def _choose(name: str | None) -> str:
+    """The back end for tensors on the CPU."""
     choices = available()
-    name = os.environ.get("EQLAYERS_BACKEND") or choices[0]
+    if name == "triton" and importlib.util.find_spec("triton") is None:
+        raise ValueError("EQLAYERS_BACKEND is 'triton', but Triton is not installed; install eqlayers' extra [triton]")
+    if not name or name == "triton":
+        return choices[0]
     if name not in choices:
         cause = "it was not built, or this processor lacks it" if name in VECTOR_BYTES else "there is no such back end"
-        raise ValueError(f"EQLAYERS_BACKEND is {name!r}, but {cause}; choose from {', '.join(choices)}")
+        raise ValueError(f"EQLAYERS_BACKEND is {name!r}, but {cause}; choose from {', '.join(choices)}, triton")
     return name
 
 
-chosen = _choose()
+_asked = os.environ.get("EQLAYERS_BACKEND")
+chosen = _choose(_asked)
+uses_triton = _asked == "triton"
+interprets_triton = os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes", "y")
 _home_process = os.getpid()
-is_missing = chosen == "torch" and not os.environ.get("EQLAYERS_BACKEND")
+is_missing = chosen == "torch" and _asked != "torch"
 
 
 def backend() -> str:
-    """What runs the layers on a CPU: ``"avx512"``, ``"avx2"``, ``"baseline"``, or ``"torch"`` without the kernels.
+    """What runs the layers: ``"avx512"``, ``"avx2"``, ``"baseline"``, or ``"torch"`` without the CPU's kernels.
 
-    The environment variable ``EQLAYERS_BACKEND``, read at import, forces one.
+    The environment variable ``EQLAYERS_BACKEND``, read at import, forces one. It may also be ``"triton"``, which adds
+    the kernels for GPUs.
     """
+    return "triton" if uses_triton else chosen
+
+
+def cpu_backend() -> str:
     return chosen
 
 

@@ -15,6 +15,12 @@ from .library import Record
 from .staging import Staging, staging_of
 
 MAX_OPERANDS = 8
+EDGE_ROWS: tuple[Rows, ...] = 1, 0, "own", "own"  # of a convolution: g at the target, and x at the source
+
+
+def sample_rows(fixed_weights: bool) -> tuple[Rows, ...]:
+    """Of a product that takes each sample by itself."""
+    return "own", "own", "own", "only" if fixed_weights else "own"
 
 
 class ProductKernel(Kernel):

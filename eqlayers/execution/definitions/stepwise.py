@@ -1,0 +1,83 @@
+"""What the definitions of products share: the change of basis, the sum over edges, and the limit on a tensor's size."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ...spaces.structure import Structure
+from ...tables.forms import Form
+from ...tables.sparse import Indices
+from ...tables.steps import Step
+from ..constants import Device
+from ..kernels.kernel import Rows
+from ..module import ExactModule
+from .ops import of_one_type, sum_messages
+from .parts import Parts
+
+
+class Stepwise(ExactModule):
+    """``spaces`` are out, a and b, and ``rows`` are as for a kernel.
+
+    No tensor has more numbers for each sample or edge than the widest of the operands, or the messages, have.
+    """
+
+    def __init__(
+        self, spaces: Sequence[Structure], form: Form, rows: Sequence[Rows], device: Device, dtype: torch.dtype
+    ) -> None:
+        super().__init__()
+        self.out, self.a, self.b = map(Parts, spaces, form.operands)
+        widths = (operand.width for operand, row in zip(form.operands, rows, strict=True) if row == "own")
+        self.limit, self.is_complex = max(form.operands[0].width, *widths), spaces[0].group.is_complex
+        self._placement = device, dtype
+        self._names: dict[tuple[tuple[int, ...], bytes], str] = {}
+
+    @property
+    def channels_first(self) -> bool:
+        """Whether to compute in that layout, which is worth it where the results then need no copy."""
+        return self.out.are_stored and not self.out.space.channels_last
+
+    def _add(self, parts: Parts, rows: Indices) -> int:
+        return parts.add(rows, *self._placement)
+
+    def _add_factors(self, step: Step) -> tuple[int, int]:
+        first, second = (self.b, self.a) if step.is_swapped else (self.a, self.b)
+        return self._add(first, step.first), self._add(second, step.second)
+
+    def _table(self, matrix: NDArray[np.float64]) -> str:
+        """The name of a constant, which equal matrices share."""
+        if (key := (matrix.shape, matrix.tobytes())) not in self._names:
+            self._names[key] = f"table_{len(self._names)}"
+            self._register_array(self._names[key], matrix, *self._placement)
+        return self._names[key]
+
+    def _piece(self, count: int, size: int) -> int:
+        """How many of ``count`` things of this size to take at a time."""
+        pieces = -(-count // max(1, self.limit // size))
+        return int(-(-count // pieces))
+
+    def forward(self, a: Tensor, b: Tensor, weight: Tensor, *ends: Tensor) -> Tensor:
+        """On ``(batch, dim)`` features and ``(batch or 1, weights)``. ``ends`` are as for ``sum_over_edges``."""
+        if self.is_complex:
+            weight = weight.to(torch.promote_types(weight.dtype, torch.complex64))
+        a, b, weight = of_one_type([a, b], weight)
+        sums: dict[int, Tensor] = {}
+        for number, y in self._products(self.a.read(a), self.b.read(b), weight, ends[0] if ends else None):
+            y = y.to(a.dtype)  # autocast widens a sum
+            sums[number] = sums[number] + y if number in sums else y
+        blocks = [sums.pop(number) for number in range(len(sums))]
+        if not ends:
+            return self.out.write(blocks)
+        target, nodes = ends[1], (*ends, a)[2].shape[0]
+        if self.out.are_stored:
+            return sum_messages(self.out.write(blocks), target, nodes)
+        return self.out.write([sum_messages(y.flatten(1), target, nodes).unflatten(1, y.shape[1:]) for y in blocks])
+
+    @abstractmethod
+    def _products(
+        self, a: list[Tensor], b: list[Tensor], weight: Tensor, source: Tensor | None
+    ) -> Iterator[tuple[int, Tensor]]:
+        """What adds to which block of the output, from the factors' blocks. With ``source``, a's are the nodes'."""

@@ -1,0 +1,1 @@
+"""Kernels for GPUs, written in Triton from the forms that the CPU's kernels run."""

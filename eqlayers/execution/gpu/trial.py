@@ -1,0 +1,55 @@
+"""A Triton kernel's first use on a device: all its derivatives are compared with the definition of its form."""
+
+import functools
+import warnings
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..._cache import isolated
+from ..definitions.form import form_value
+from ..kernels.kernel import find, partials
+from .kernel import TritonKernel
+
+MOST_TERMS = 4000  # a larger form would compile for many minutes
+_TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-12}
+_INDICES = [2, 0, 2, 1, 0], [1, 2, 2, 1, 1]  # into three rows
+
+
+def obstacle(key: str, device: torch.device, dtype: torch.dtype) -> str | None:
+    """Why this kernel must not run, if so. A compiler runs this once, in place of tracing it."""
+    if len(cast(TritonKernel, find(key)).form.values) > MOST_TERMS:
+        return f"Triton's kernels take at most {MOST_TERMS:,} coefficients"
+    return _failure(key, device, dtype)
+
+
+obstacle._dynamo_marked_constant = True  # type: ignore[attr-defined]  # with no import of the compiler
+
+
+@functools.cache
+def _failure(key: str, device: torch.device, dtype: torch.dtype) -> str | None:
+    try:
+        error = isolated(_largest_error, find(key), device, dtype)
+    except Exception as cause:  # a compiler or a driver may fail in any way
+        reason = f"a Triton kernel did not compile or run on {device}: {cause!r}"
+    else:
+        if error <= _TOLERANCE[dtype]:
+            return None
+        reason = f"a Triton kernel differs from its definition by {error:.2g} of its size, on {device} in {dtype}"
+    warnings.warn(f"{reason}. The layer uses its PyTorch definition.", RuntimeWarning, stacklevel=2)
+    return reason
+
+
+def _largest_error(kernel: TritonKernel, device: torch.device, dtype: torch.dtype) -> float:
+    generator, indices = torch.Generator().manual_seed(0), [torch.tensor(i) for i in _INDICES[: kernel.index_count]]
+    counts = ({"own": len(_INDICES[0]), "only": 1}.get(str(rows), 3) for rows in kernel.rows)
+    operands: list[Tensor] = [
+        torch.randn(count, operand.width, dtype=torch.float64, generator=generator).requires_grad_()
+        for count, operand in zip(counts, kernel.form.operands, strict=True)
+    ]
+    expected = torch.autograd.grad(form_value(kernel.form, kernel.rows, indices, operands), operands)
+    given = [index.to(device) for index in indices], [x.detach().to(device, dtype) for x in operands]
+    results = partials(kernel.key, list(range(len(operands))), *given)
+    errors = [(y.cpu() - exact).abs().max() / exact.abs().max() for y, exact in zip(results, expected, strict=True)]
+    return torch.stack(errors).max().item()
