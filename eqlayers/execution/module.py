@@ -59,6 +59,8 @@ class ExactModule(nn.Module):
             buffer = self.get_buffer(name)
             if buffer is not before[name] and is_plain(buffer):
                 self._place(name, buffer)
+                for index in (constant for constant in self._constants.values() if constant.is_index):
+                    index.like(buffer)
         return self
 
     def _load_from_state_dict(

@@ -79,10 +79,10 @@ class TensorProduct(CoupledLayer):
         is_summed = is_fixed and not self.separate
         is_dense = is_summed and (self._channels < _FEWEST_CHANNELS or len(self._form.values) > _MOST_TERMS)
         self._fused = TritonKernel.of(self._form, self._rows)
-        if is_dense and Folded.takes(self._form):
-            self._folded = Folded(self._structures, self._form, self._like.device, self._like.dtype)
-        else:
+        if not is_dense:
             self._kernel = ProductKernel.of(self._form, self._rows)
+        elif len(self._bilinear.steps) > 1 and Folded.takes(self._form):
+            self._folded = Folded(self._structures, self._form, self._like.device, self._like.dtype)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:

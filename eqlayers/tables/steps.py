@@ -37,7 +37,7 @@ class Step(NamedTuple):
         return np.concatenate([output.tensor for output in self.outputs])
 
 
-def single_steps(form: Form, with_repeats: bool = True) -> Iterator[Step]:
+def single_steps(form: Form, is_channel_wise: bool = True) -> Iterator[Step]:
     """One for each weight. Most differ from another only in where their rows start."""
     order = np.argsort(form.parts[:, 3], kind="stable")
     parts, values = form.parts[order, :3], form.values[order]
@@ -47,19 +47,19 @@ def single_steps(form: Form, with_repeats: bool = True) -> Iterator[Step]:
     for weight, start, end, widths in zip(weights, starts, [*starts[1:], len(parts)], channels.tolist(), strict=True):
         places = parts[start:end] - parts[start]
         if (key := (places.tobytes(), values[start:end].tobytes(), *widths)) not in known:
-            known[key] = _step(places, values[start:end], widths, with_repeats)
+            known[key] = _step(places, values[start:end], widths, is_channel_wise)
         is_swapped, first, second, ((rows, _, tensor),), sizes = known[key]
         k, i, j = parts[start, [0, 2, 1]] if is_swapped else parts[start]
         yield Step(is_swapped, first + i, second + j, (Output(rows + k, weight.reshape(1, 1, 1), tensor),), sizes)
 
 
-def _step(parts: Indices, values: NDArray[np.float64], channels: list[int], with_repeats: bool) -> Step:
+def _step(parts: Indices, values: NDArray[np.float64], channels: list[int], is_channel_wise: bool) -> Step:
     (out, first, second), places = zip(*(np.unique(column, return_inverse=True) for column in parts.T), strict=True)
     tensor, (w, u, v) = np.zeros((len(out), len(first), len(second))), channels
     np.add.at(tensor, places, values)
-    if is_swapped := (u, len(first)) < (v, len(second)):
+    if is_swapped := u < v or is_channel_wise and u == v and len(first) < len(second):
         first, second, u, v, tensor = second, first, v, u, tensor.transpose(0, 2, 1)
-    k, i = _repeats(tensor) if with_repeats else _whole(tensor)
+    k, i = _repeats(tensor) if is_channel_wise else _whole(tensor)
     output = Output(out[k][None], np.zeros((1, 1, 1), dtype=np.int64), tensor[k[0]][:, i[0]])
     return Step(is_swapped, first[i][None], second[None], (output,), (u, v, w))
 

@@ -131,13 +131,31 @@ def test_a_convolution_moves_and_launches_no_more_than_e3nn(spaces, mix):
         ((irreps(64, 2), irreps(64, 2), "64x0e", False, True), False),
         ((irreps(1, 2), irreps(64, 2), irreps(64, 2), False, True), False),
         ((irreps(64, 2), irreps(64, 2), irreps(64, 2), False, False), False),
-        ((irreps(64, 3), irreps(64, 3), irreps(64, 3), False, True), False),
+        ((irreps(64, 3), irreps(64, 3), irreps(64, 3), True, True), False),
         ((irreps(64, 2), irreps(1, 2), irreps(64, 2), False, True), True),
     ],
 )
 def test_a_product_moves_and_launches_no_more_than_e3nn(arguments, mix):
     product = TensorProduct(*arguments, mix=mix, device="meta")
     assert_leaner(product, e3nn_product(*arguments, mix=mix), product_inputs(product, BATCH, device="meta"))
+
+
+@pytest.mark.compilers
+def test_every_way_of_coupling_exports_for_any_batch():
+    product = TensorProduct("8x1o+8x2e", "8x1o+0e", "8x0e+8x1o", dtype=F64)
+    cross = TensorProduct("8x1o", "8x1o", "8x1e", dtype=F64)
+    assert {step.way for layer in (product, cross) for step in layer._bilinear.steps} == {
+        "shared",
+        "paired",
+        "cross",
+        "outer",
+    }
+    assert any(len(step.tables) > 1 for step in product._bilinear.steps)
+    for layer in (product, cross):
+        batch = [{0: torch.export.Dim("batch", min=2)}] * 2
+        program = torch.export.export(layer, (*product_inputs(layer, 4, dtype=F64),), dynamic_shapes=batch, strict=True)
+        inputs = product_inputs(layer, 7, dtype=F64)
+        close(program.module()(*inputs), layer(*inputs))
 
 
 def test_the_count_of_a_known_computation():

@@ -15,8 +15,8 @@ from ...tables.steps import Step, halves, is_identity, joined_steps
 from ..constants import Device
 from ..kernels.kernel import Rows
 from .coupling import couple, matrix_of, way_of
-from .ops import gather, split
-from .stepwise import Stepwise
+from .ops import split
+from .stepwise import Factors, Stepwise
 
 
 class _Output(NamedTuple):
@@ -35,6 +35,7 @@ class _Step(NamedTuple):
     way: str
     piece: int  # how many of the I components are coupled at a time
     tables: list[str | None]  # for each piece; None for an identity
+    scale: float  # of the weights, in place of a multiple of an identity
     outputs: list[_Output]
     weighed: str  # "first", "second" or "results"
 
@@ -69,32 +70,39 @@ class Bilinear(Stepwise):
         tensor, way = step.tensor, way_of(step)
         piece = self._piece(tensor.shape[1], _sizes(step)[1]) if way != "cross" else 3
         matrices = [matrix_of(way, tensor, slice(start, start + piece)) for start in range(0, tensor.shape[1], piece)]
-        tables = [None if len(matrices) == 1 and is_identity(each) else self._table(each) for each in matrices]
+        scale = float(matrices[0][0, 0]) if way == "cross" else 1.0
+        tables = [None if len(matrices) == 1 and is_identity(m / scale) else self._table(m) for m in matrices]
         outputs = [
             _Output(self._add(self.out, output.rows), next(places), len(output.rows), len(output.tensor))
             for output in step.outputs
         ]
         shape = *step.first.shape, *step.second.shape
-        return _Step(step.is_swapped, self._add_factors(step), shape, way, piece, tables, outputs, _weighed(step))
+        return _Step(
+            step.is_swapped, self._add_factors(step), shape, way, piece, tables, scale, outputs, _weighed(step)
+        )
 
-    def _products(
-        self, a: list[Tensor], b: list[Tensor], weight: Tensor, source: Tensor | None
-    ) -> Iterator[tuple[int, Tensor]]:
+    def _products(self, a: list[Tensor], b: list[Tensor], weight: Tensor, source: Tensor | None) -> dict[int, Tensor]:
+        sums: dict[int, Tensor] = {}
         if "order" in self._constants:
             by_coupling = weight.unflatten(1, (self.weight_count, weight.shape[1] // self.weight_count))
             weight = by_coupling.index_select(1, self._constant("order", weight)).flatten(1)
-        weights, factors = split(weight, self.weight_sizes, 1), _Factors(a, b, source, self.channels_first)
+        weights, factors = split(weight, self.weight_sizes, 1), Factors(a, b, source, self.channels_first)
         for step in self.steps:
-            pieces, second = factors.of(step)
+            pieces = factors.pieces(step.is_swapped, step.blocks[0], step.shape[2], step.piece)
+            (second,) = factors.pieces(not step.is_swapped, step.blocks[1], step.shape[4], step.shape[4])
+            shares = [weights[output.weights] for output in step.outputs]
+            shares = shares if step.scale == 1 else [share * step.scale for share in shares]
             if step.weighed != "results":
-                lone = weights[step.outputs[0].weights][:, None, None]
+                lone = shares[0].unsqueeze(1).unsqueeze(1)
                 pieces = [piece * lone for piece in pieces] if step.weighed == "first" else pieces
                 second = second * lone if step.weighed == "second" else second
             tables = [None if name is None else self._constant(name, weight) for name in step.tables]
             coupled = couple(step.way, pieces, second, tables, self.channels_first)
-            for output, y in zip(step.outputs, split(coupled, [each.size for each in step.outputs], 3), strict=True):
-                is_weighed = step.weighed != "results"
-                yield output.block, y.flatten(1, 3) if is_weighed else _weigh(step, output, y, weights[output.weights])
+            results = split(coupled, [output.size for output in step.outputs], 3)
+            for output, y, share in zip(step.outputs, results, shares, strict=True):
+                y = _weigh(step, output, y, share) if step.weighed == "results" else y.flatten(1, 3)
+                sums[output.block] = sums[output.block] + y if output.block in sums else y
+        return sums
 
 
 def _sizes(step: Step) -> tuple[int, int]:
@@ -115,34 +123,6 @@ def _weighed(step: Step) -> str:
     sizes = {"results": step.outputs[0].rows.size, "first": step.first.size, "second": step.second.size}
     channels = dict(zip(("first", "second", "results"), step.channels, strict=True))
     return min((name for name in sizes if channels[name] == channels["results"]), key=sizes.__getitem__)
-
-
-class _Factors:
-    """One call's blocks of a and b. With ``source``, those of a are gathered when a step first needs them."""
-
-    def __init__(self, a: list[Tensor], b: list[Tensor], source: Tensor | None, channels_first: bool) -> None:
-        self.a, self.b, self.source, self.channels_first = a, b, source, channels_first
-        self.sent: dict[tuple[int, ...], Tensor] = {}
-
-    def of(self, step: _Step) -> tuple[list[Tensor], Tensor]:
-        """Pieces ``(batch, copies * repeats, piece, channels)``, and ``(batch, copies, J, channels)``."""
-        (copies, repeats, size, others, other_size), (one, other) = step.shape, step.blocks
-        first = self.b[one] if step.is_swapped else self.a[one]
-        second = self._at_edges(self.a[other], other) if step.is_swapped else self.b[other]
-        if step.piece == size:
-            pieces = [(first if step.is_swapped else self._at_edges(first, one)).unflatten(1, (copies * repeats, size))]
-        else:
-            pieces = list(first.unflatten(1, (copies * repeats, size)).split(step.piece, 2))
-            if not step.is_swapped:
-                pieces = [self._at_edges(x, one, size, step.piece, number) for number, x in enumerate(pieces)]
-        return pieces, second.unflatten(1, (others, other_size))
-
-    def _at_edges(self, x: Tensor, *key: int) -> Tensor:
-        if self.source is None:
-            return x
-        if key not in self.sent:
-            self.sent[key] = gather(x, self.source, self.channels_first)
-        return self.sent[key]
 
 
 def _weigh(step: _Step, output: _Output, results: Tensor, weight: Tensor) -> Tensor:

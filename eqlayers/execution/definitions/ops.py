@@ -54,7 +54,7 @@ def of_one_type(features: Sequence[Tensor], weight: Tensor) -> list[Tensor]:
     """All at the precision of the features or of autocast, and complex if any is."""
     dtype, device = features[0].dtype, weight.device.type
     for x in features[1:]:
-        dtype = torch.promote_types(dtype, x.dtype)
+        dtype = dtype if x.dtype == dtype else torch.promote_types(dtype, x.dtype)
     if weight.is_complex():
         dtype = torch.promote_types(dtype, weight.dtype)
     elif dtype != torch.float64 and not dtype.is_complex and device != "meta" and torch.is_autocast_enabled(device):

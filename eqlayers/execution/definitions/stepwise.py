@@ -1,7 +1,7 @@
 """What the definitions of products share: the change of basis, the sum over edges, and the limit on a tensor's size."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -15,8 +15,32 @@ from ...tables.steps import Step
 from ..constants import Device
 from ..kernels.kernel import Rows
 from ..module import ExactModule
-from .ops import of_one_type, sum_messages
+from .ops import gather, of_one_type, sum_messages
 from .parts import Parts
+
+
+class Factors:
+    """One call's blocks of a and b. With ``source``, those of a are gathered when a step first needs them."""
+
+    def __init__(self, a: list[Tensor], b: list[Tensor], source: Tensor | None, channels_first: bool) -> None:
+        self.a, self.b, self.source, self.channels_first = a, b, source, channels_first
+        self.sent: dict[tuple[int, ...], Tensor] = {}
+
+    def pieces(self, is_b: bool, number: int, size: int, piece: int) -> list[Tensor]:
+        """A block whose copies have ``size`` components, in pieces ``(batch, copies, piece, channels)``."""
+        block = (self.b if is_b else self.a)[number]
+        shape = block.shape[1] // size, size
+        if piece == size:
+            return [(block if is_b else self._at_edges(block, number)).unflatten(1, shape)]
+        pieces = block.unflatten(1, shape).split(piece, 2)
+        return [x if is_b else self._at_edges(x, number, size, piece, place) for place, x in enumerate(pieces)]
+
+    def _at_edges(self, x: Tensor, *key: int) -> Tensor:
+        if self.source is None:
+            return x
+        if key not in self.sent:
+            self.sent[key] = gather(x, self.source, self.channels_first)
+        return self.sent[key]
 
 
 class Stepwise(ExactModule):
@@ -64,11 +88,8 @@ class Stepwise(ExactModule):
         if self.is_complex:
             weight = weight.to(torch.promote_types(weight.dtype, torch.complex64))
         a, b, weight = of_one_type([a, b], weight)
-        sums: dict[int, Tensor] = {}
-        for number, y in self._products(self.a.read(a), self.b.read(b), weight, ends[0] if ends else None):
-            y = y.to(a.dtype)  # autocast widens a sum
-            sums[number] = sums[number] + y if number in sums else y
-        blocks = [sums.pop(number) for number in range(len(sums))]
+        sums = self._products(self.a.read(a), self.b.read(b), weight, ends[0] if ends else None)
+        blocks = [sums.pop(number).to(a.dtype) for number in range(len(sums))]  # autocast widens a sum
         if not ends:
             return self.out.write(blocks)
         target, nodes = ends[1], (*ends, a)[2].shape[0]
@@ -77,7 +98,5 @@ class Stepwise(ExactModule):
         return self.out.write([sum_messages(y.flatten(1), target, nodes).unflatten(1, y.shape[1:]) for y in blocks])
 
     @abstractmethod
-    def _products(
-        self, a: list[Tensor], b: list[Tensor], weight: Tensor, source: Tensor | None
-    ) -> Iterator[tuple[int, Tensor]]:
-        """What adds to which block of the output, from the factors' blocks. With ``source``, a's are the nodes'."""
+    def _products(self, a: list[Tensor], b: list[Tensor], weight: Tensor, source: Tensor | None) -> dict[int, Tensor]:
+        """The output's blocks by their numbers, from the factors' blocks. With ``source``, a's are the nodes'."""
