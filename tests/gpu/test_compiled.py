@@ -27,7 +27,7 @@ def test_no_kernel_spills_registers(name, target, dtype):
     [
         lambda: Convolution("5xT2", "T1", "5xT1"),
         lambda: TensorProduct("130x1o", "1o", "130x0e+130x2e"),
-        lambda: SymmetricPower("T1", "T0+T1", 3, 2)._map,
+        lambda: SymmetricPower("2xT1", "2xT0+2xT1", 3, 2)._map,
     ],
 )
 def test_float64_kernels_hold_no_float32_and_rows_have_64_bit_offsets(make):
