@@ -14,7 +14,7 @@ VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-
 	$(addprefix sevenn-0.,13.0 12.1 12.0)
 
 .PHONY: demo test test-compilers test-launch test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
-.PHONY: test-triton test-versions lint bench bench-gpu bench-models bench-tools bench-qm9 bench-files
+.PHONY: test-triton test-versions lint bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
@@ -70,7 +70,7 @@ copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py eqlay
 	rm -f $(1)/eqlayers/execution/kernels/*.so
 build_in = $(call copy_to,$(1)) && cd $(1) && export PYTHONPATH=. && $(2) $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
 KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal tests/execution/test_kernels.py \
-	tests/simulation/test_radial.py $(ARGS)
+	tests/simulation/test_radial.py tests/simulation/test_folding.py $(ARGS)
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
 
 test-sanitize: $(VENV)/.dev
@@ -122,6 +122,10 @@ bench-models: $(VENV)/.bench $(VENV)-mace/.ready
 	$(VENV)-mace/bin/python -m benchmarks.models mace hessians
 	$(BIN)/python -m benchmarks.models nequip sevennet convolutions threads
 
+bench-screening: $(VENV)/.tools $(VENV)-mace/.ready
+	$(VENV)-mace/bin/python -m benchmarks.screening mpa mh1 omol
+	DATA=$(DATA) $(BIN)/python -m benchmarks.screening oam omni tensornet
+
 bench-tools: $(VENV)/.tools $(VENV)-mace/.ready
 	DATA=$(DATA) $(VENV)-mace/bin/python -m benchmarks.tools mace
 	DATA=$(DATA) $(BIN)/python -m benchmarks.tools nequip sevennet packaged allegro tace lammps
@@ -140,7 +144,7 @@ $(VENV)/.torch: constraints.txt
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.dev
-	$(INSTALL) $(LAMMPS) $(shell grep -E '^(nequip-allegro|sevenn|tace)==' constraints.txt)
+	$(INSTALL) $(LAMMPS) $(shell grep -E '^(matgl|nequip-allegro|sevenn|tace)==' constraints.txt)
 	touch $@
 
 # A build of torch for GPUs brings a Triton of its own, so constraints.txt must not pin one.

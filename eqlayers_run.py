@@ -26,11 +26,13 @@ MODELS = {
     "nequip.nn.graph_model": "GraphModel",
     "sevenn.nn.sequential": "AtomGraphSequential",
     "tace.models.adapter": "TensorModel",
+    "matgl.models._tensornet": "TensorNet",
 }
 CALCULATORS = {
     "mace.calculators.mace": "MACECalculator",
     "nequip.integrations.ase": "NequIPCalculator",
     "sevenn.calculator": "SevenNetCalculator",
+    "matgl.ext.ase": "PESCalculator",
 }
 _PACKAGES = "torch.package.package_importer"  # a .nequip.zip brings its own copy of its classes
 _BORROWED = "eqlayers.adapters.borrowed"
@@ -150,7 +152,9 @@ def main() -> None:
         start()
     finally:
         if _BORROWED not in sys.modules:
-            _say("accelerated nothing: the command called no model of MACE, NequIP, Allegro, SevenNet or TACE")
+            _say(
+                "accelerated nothing: the command called no model of MACE, NequIP, Allegro, SevenNet, TACE or TensorNet"
+            )
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def dynamics(calculator: object, atoms: Atoms, steps: int = 1) -> Callable[[], N
     return run
 
 
-def beside(work: str, original: object, atoms: Atoms, peer: object = None) -> Row:
+def beside(work: str, original: object, atoms: Atoms, peer: object = None, steps: int = STEPS) -> Row:
     start = time.perf_counter()
     ours, theirs = accelerate(original), peer or original
     forces = ours.get_forces(atoms)
@@ -49,7 +49,7 @@ def beside(work: str, original: object, atoms: Atoms, peer: object = None) -> Ro
     error = np.abs(forces - theirs.get_forces(atoms)).max() / np.abs(forces).max()
     if not error < (1e-3 if peer else 1e-4) or ours.simulation() is None:
         raise AssertionError(f"{work}: the forces differ by {error:.2g}, or the exact path ran")
-    steps = STEPS if len(atoms) < 500 else STEPS // 4
+    steps = steps if len(atoms) < 500 else steps // 4
     their_steps = steps // 4 if peer else 5 if len(atoms) < 50 else 1
     contenders = {"theirs": dynamics(theirs, atoms, their_steps), "ours": dynamics(ours, atoms, steps)}
     if backend() == "avx512":

@@ -12,7 +12,7 @@ Subject = TypeVar("Subject")
 
 
 def accelerate(model: Subject) -> Subject:
-    """A faster copy of a model, or of an ASE calculator, of e3nn, MACE, NequIP or SevenNet.
+    """A faster copy of a model, or of an ASE calculator, of e3nn, MACE, NequIP, SevenNet or matgl's TensorNet.
 
     A **model** stays exact and trainable: outputs and gradients agree to rounding, and the ``state_dict`` is the same.
     Each module that is replaced is checked against its original; one that is unknown or disagrees is left alone. The

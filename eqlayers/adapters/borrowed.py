@@ -183,7 +183,8 @@ def _upkeep_of(calculator: Any) -> Any:
 
 def calculate(calculator: Any, call: Callable[[], Any], atoms: Any = None, *_: Any, **__: Any) -> None:
     """On the exact path the calculator's own model runs, which says what became of it."""
-    if _is_in_trial() or cpu_backend() == "torch" or torch.device(calculator.device).type != "cpu":
+    device = torch.device(getattr(calculator, "device", "cpu"))  # matgl's has none, and its translation looks
+    if _is_in_trial() or cpu_backend() == "torch" or device.type != "cpu":
         return call()
     upkeep = _loan(calculator, _upkeep_of)
     if upkeep is None or not upkeep.calculate(calculator, atoms):

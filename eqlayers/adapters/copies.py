@@ -8,10 +8,15 @@ import torch
 from .base import FIXED, Accelerated, Module
 
 
+def _stand_ins(part: torch.nn.Module) -> dict[int, Any]:
+    """For what refuses a copy: TorchScript's functions, which have no state, and matgl's record of its last call."""
+    found = {id(value): value for value in vars(part).values() if isinstance(value, torch.jit.ScriptFunction)}
+    return found | ({id(part.feature_dict): {}} if "feature_dict" in vars(part) else {})
+
+
 def copy_of(module: Module) -> Module:
-    """A deep copy that can be trained. It shares TorchScript's functions, which have no state and refuse a copy."""
-    attributes = (value for part in module.modules() for value in vars(part).values())
-    shared = {id(value): value for value in attributes if isinstance(value, torch.jit.ScriptFunction)}
+    """A deep copy that can be trained."""
+    shared = {key: value for part in module.modules() for key, value in _stand_ins(part).items()}
     with torch.inference_mode(False):
         result = copy.deepcopy(module, shared)
         # e3nn copies its generated code by tracing it again, which freezes some buffers: a later load would miss them.
@@ -35,7 +40,7 @@ def private_copy(module: Module) -> Module:
         if isinstance(part, Accelerated):
             plan = part.current_plan()
             shared |= {id(plan): plan, id(part._snapshot): part._snapshot and FIXED}
-        shared |= {id(value): value for value in vars(part).values() if isinstance(value, torch.jit.ScriptFunction)}
+        shared |= _stand_ins(part)
     with torch.inference_mode(False):
         for part in copied:
             vars(shared[id(part)]).update(copy.deepcopy(vars(part), shared))

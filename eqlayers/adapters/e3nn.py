@@ -16,7 +16,6 @@ from ..execution.constants import is_plain
 from ..execution.convolution import ConvolutionKernels, Weights, sum_over_edges
 from ..execution.definitions.ops import cat
 from ..execution.dispatch import can_run, evaluate, flat_rows
-from ..execution.kernels.convolution import ConvolutionKernel
 from ..execution.kernels.product import ProductKernel, sample_rows
 from ..execution.linear import LinearMap
 from ..spaces import Space
@@ -263,15 +262,12 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
             functools.partial(sum_over_edges, self._product), x, y, weight, source.long(), target.long()
         )
 
-    def kernel_for_channels_last(self) -> ConvolutionKernel:
-        """The convolution with factored weights, between features in that layout."""
+    def form_of_convolution(self) -> Form:
+        """A weight's number is that of its instruction."""
         plan = self.current_plan()
         if plan is None or plan.convolution is None or plan.convolution.factored is None:
             raise Unsupported("a convolution's product has no kernel")
-        form = plan.product.form
-        spaces = (Space(irreps, layout="channels_last") for irreps in (self.irreps_out, self.irreps_in1))
-        operands = *(space_operand(structure(space)) for space in spaces), *form.operands[2:]
-        return ConvolutionKernel.of(form._replace(operands=operands), True)
+        return plan.product.form
 
     def _product(self, x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         given = None if not self.weight_numel else weight[0] if self.shared_weights else weight

@@ -26,6 +26,7 @@ _ADAPTERS = {
     "allegro.nn": ".allegro",
     "sevenn.nn.convolution": ".sevenn",
     "tace.models": ".tace",
+    "matgl.layers": ".matgl",
 }
 
 

@@ -23,8 +23,8 @@ from .versions import TRIED, package_of
 _C: Any = torch._C
 _READ = {"_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks"}
 _READ |= {"_backward_hooks", "_backward_pre_hooks"}
-# What no result depends on: the rest of a module's bookkeeping, and our own.
-_IGNORED = (vars(nn.Module()).keys() - _READ - {"training"}) | {"_plan", "_snapshot", "__reduce_ex__"}
+# What no result depends on: the rest of a module's bookkeeping, our own, and matgl's record of its last call.
+_IGNORED = (vars(nn.Module()).keys() - _READ - {"training"}) | {"_plan", "_snapshot", "__reduce_ex__", "feature_dict"}
 _IGNORED_FOR_CONSTANTS = _IGNORED | {"_parameters", "training"}
 _VALUES = bool, int, float, str, bytes, type(None), torch.dtype, torch.device
 

@@ -14,6 +14,7 @@ TRIED = {
     "allegro": ("0.8.3", "0.8.3"),
     "sevenn": ("0.12.0", "0.13.0"),
     "tace": ("0.2.4", "0.2.4"),
+    "matgl": ("4.1.2", "4.1.2"),
 }
 PACKAGED = re.compile(r"<torch_package_\d+>\.")  # how torch.package names the modules of its own copy of the code
 

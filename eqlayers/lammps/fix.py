@@ -20,14 +20,18 @@ from .script import commands_in, lines_of
 _GUARDED = "command", "commands_list", "commands_string", "file"
 
 
-def attach(lmp: Any, calculator: Any, elements: Sequence[str]) -> None:
+def attach(
+    lmp: Any, calculator: Any, elements: Sequence[str], *, charge: int | None = None, spin: int | None = None
+) -> None:
     """Add the calculator's energy, forces and virial to a ``lammps.lammps``, until ``unfix eqlayers``.
 
     It becomes the pair style, if LAMMPS has none. ``elements`` names each atom type's element. Call it on every rank,
     once the box exists. An error during a run ends it on all ranks, and the command that started it raises.
+    ``charge`` and ``spin`` are those of the whole structure, for a model that embeds them.
     """
+    totals = {name: value for name, value in (("charge", charge), ("spin", spin)) if value is not None}
     with together(world := world_of(lmp)):
-        model = Model(lmp, calculator, elements)
+        model = Model(lmp, calculator, elements, totals)
     for name in _GUARDED:  # by an earlier call
         setattr(lmp, name, getattr(getattr(lmp, name), "unguarded", getattr(lmp, name)))
     plugin, reason = agreed_plugin(lmp, world)

@@ -4,6 +4,7 @@ import functools
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -20,13 +21,20 @@ def load_model(lmp: Any, style: str, options: Sequence[str], coefficients: Seque
         del words[0]
     if list(coefficients[:2]) != ["*", "*"] or len(words) < 2:
         raise ValueError(f"expected `pair_coeff * * MODEL ELEMENTS`, got `pair_coeff {' '.join(coefficients)}`")
-    path, settings = words[0], tuple(option.partition("=")[::2] for option in options if "=" in option)
-    stat = os.stat(path) if os.path.isfile(path) else None
-    stamp = stat and (stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
-    model = Model(lmp, _kept(style.partition("/")[0], path, settings, stamp), words[1:])
+    path, settings = words[0], dict(option.partition("=")[::2] for option in options if "=" in option)
+    totals: dict[str, str] = {name: settings.pop(name) for name in ("charge", "spin") if name in settings}
+    calculator = _kept(style.partition("/")[0], path, tuple(settings.items()), _stamp(path))
+    model = Model(lmp, calculator, words[1:], totals)
     if lmp.extract_setting("universe_rank") == 0:
         _say_once(path)
     return model
+
+
+def _stamp(path: str) -> object:
+    """matgl's model is a folder."""
+    files = sorted(Path(path).iterdir()) if os.path.isdir(path) else [Path(path)]
+    stats = (file.stat() for file in files if os.path.isfile(file))
+    return tuple((stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats)
 
 
 @functools.cache
@@ -46,6 +54,8 @@ def load_calculator(style: str, path: str, options: dict[str, str]) -> Any:
         from sevenn.calculator import SevenNetCalculator
 
         return SevenNetCalculator(path, device="cpu", **options)
+    if style == "matgl":
+        return _matgl_calculator(path, options)
     if not os.path.isfile(path):
         raise ValueError(f"pair_coeff names the model {path}, which is no file")
     if style == "eqlayers":
@@ -61,3 +71,15 @@ def load_calculator(style: str, path: str, options: dict[str, str]) -> Any:
     from nequip.integrations.ase import NequIPCalculator
 
     return NequIPCalculator._from_saved_model(path, chemical_species_to_atom_type_map=True, **options)
+
+
+def _matgl_calculator(path: str, options: dict[str, str]) -> Any:
+    """A folder alone: matgl would take any other word for a model to download."""
+    if missing := [name for name in ("model.json", "model.pt", "state.pt") if not os.path.isfile(Path(path, name))]:
+        raise ValueError(f"pair_coeff names {path}, which has no {missing[0]}. Name a folder that Potential.save wrote")
+    if options:
+        raise ValueError(f"pair_style matgl has no option {next(iter(options))}")
+    import matgl
+    from matgl.ext.ase import PESCalculator
+
+    return PESCalculator(matgl.load_model(path), stress_unit="eV/A3")

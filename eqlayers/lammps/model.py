@@ -1,9 +1,11 @@
 """One rank's share of a model. It computes the edges that end at its own atoms, and no other."""
 
+import contextlib
 import sys
 import traceback
+import weakref
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +16,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from ..adapters import accelerate
+from ..simulation.bonds import Ghosts
 from ..simulation.calculator import FastCalculator, Simulation
 from ..simulation.neighbours import Edges
-from ..simulation.radial import Ghosts
 
 # In place, on a row for each own atom and then for each ghost. Forward, the ghosts get their owners' rows. Otherwise,
 # each ghost's row is added at its owner. All ranks call it together.
@@ -24,7 +26,7 @@ Move = Callable[[bool, np.ndarray], None]
 _Step = tuple[bool, int, np.dtype]  # a move's direction, and its rows' width and type
 
 _ENERGY_UNITS = {"metal": 1.0, "real": units.kcal / units.mol}  # in eV; both have Å
-_VOIGT = [0, 4, 8, 1, 2, 5], [0, 4, 8, 3, 6, 7]  # LAMMPS's xx, yy, zz, xy, xz, yz, in a matrix and in its transpose
+_VOIGT = [0, 4, 8, 1, 2, 5]  # LAMMPS's xx, yy, zz, xy, xz, yz, in a matrix
 
 
 class Share(NamedTuple):
@@ -37,11 +39,18 @@ class Share(NamedTuple):
 
 
 class Model:
-    def __init__(self, lmp: Any, calculator: Any, elements: Sequence[str]) -> None:
+    """``totals`` may hold the whole structure's ``"charge"`` and ``"spin"``."""
+
+    def __init__(self, lmp: Any, calculator: Any, elements: Sequence[str], totals: Mapping[str, Any]) -> None:
         if isinstance(elements, str):
             raise TypeError(f"elements is a list with an element for each atom type, such as [{elements!r}]")
         unit = _energy_unit(lmp)
-        self.simulation, scale = _simulation_of(calculator, elements)
+        simulation, scale = _simulation_of(calculator, elements)
+        totals = {name: _whole(name, value) for name, value in totals.items()}
+        self.simulation = Simulation([potential.given(totals) for potential in simulation.potentials])
+        self._lmp = weakref.proxy(lmp) if not isinstance(lmp, weakref.ProxyType) else lmp
+        for potential in self.simulation.potentials:
+            potential.expect_many_calls()
         self.numbers = _numbers_of_types(lmp, elements, self.simulation)
         self.cutoff, self._scale = self.simulation.neighbours.cutoff, scale / unit / len(self.simulation.potentials)
         self._steps = self._rehearse() if lmp.extract_setting("world_size") > 1 else []
@@ -99,11 +108,11 @@ class Model:
             outcome = potential.evaluate(numbers, edges, ghosts)
             share.energies[:] += self._scale * outcome.energies
             share.forces[:, :3] += self._scale * outcome.forces()
-            share.virial[:] -= self._scale * outcome.by_strain().ravel()[_VOIGT[0]]
-            if share.forces.shape[1] > 3:  # half of each edge's goes to either end
-                outer = outcome.by_strain_of_edges()
-                halves = (outer[:, _VOIGT[0]] + outer[:, _VOIGT[1]]) * (-self._scale / 4)
-                share.forces[:, 3:] += sum(outcome.at_atoms(halves, ends) for ends in outcome.edges[:2])
+            share.virial[:] -= self._scale * outcome.by_strain().ravel()[_VOIGT]
+            if share.forces.shape[1] > 3:
+                share.forces[:, 3:] -= self._scale * outcome.by_strain_of_atoms().reshape(-1, 9)[:, _VOIGT]
+            if potential.offset:
+                share.energies[:] += self._scale * potential.offset / self._lmp.get_natoms()
 
     def require_usable(self, types: np.ndarray, positions: np.ndarray) -> None:
         if not np.isfinite(positions).all():
@@ -138,6 +147,13 @@ def describe(error: BaseException) -> str:
     if not isinstance(error, ValueError | TypeError | OSError | KeyboardInterrupt):
         traceback.print_exception(error, file=sys.stderr)
     return str(error) or repr(error)
+
+
+def _whole(name: str, value: Any) -> float:
+    with contextlib.suppress(TypeError, ValueError):
+        if float(value).is_integer():
+            return float(value)
+    raise ValueError(f"the {name} is a whole number, got {value!r}")
 
 
 def _energy_unit(lmp: Any) -> float:

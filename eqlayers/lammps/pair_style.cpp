@@ -25,8 +25,9 @@ using namespace LAMMPS_NS;
 namespace {
 
 // The last is for `attach` alone.
-constexpr const char* kStyles[] = {"mace",    "nequip",    "allegro",    "e3gnn",          "eqlayers",
-                                   "mace/kk", "nequip/kk", "allegro/kk", "e3gnn/parallel", "eqlayers/attached"};
+constexpr const char* kStyles[] = {"mace",       "nequip",         "allegro",  "e3gnn",
+                                   "matgl",      "eqlayers",       "mace/kk",  "nequip/kk",
+                                   "allegro/kk", "e3gnn/parallel", "matgl/kk", "eqlayers/attached"};
 constexpr int kAttached = std::size(kStyles) - 1;
 
 enum Event : int64_t { kSettings, kCoefficients, kInit, kCompute, kDelete };

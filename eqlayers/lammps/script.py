@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
-_STYLES = "mace", "nequip", "allegro", "e3gnn", "eqlayers"
+_STYLES = "mace", "nequip", "allegro", "e3gnn", "matgl", "eqlayers"
 _PAIR_STYLE = re.compile(rf"\s*pair_style\s+({'|'.join(_STYLES)})(/\S+)?(\s|$)")
 
 

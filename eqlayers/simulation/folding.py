@@ -1,13 +1,17 @@
 """Layers whose weights are fixed, reduced to what depends on the positions."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..execution.kernels.packed import PackedLinear
 from ..execution.linear import LinearMap
 from ..spaces import Space
+from ..spaces.space import structure
+from .kept import Kept
 from .network import Kinds
 
 
@@ -16,65 +20,117 @@ def channels_last(irreps: Any) -> Space:
     return Space(irreps, layout="channels_last")
 
 
-class FoldedLinear:
-    """Any chain of equivariant linear layers, scales and biases, as one matrix for each irrep.
+class _Fixed(ABC):
+    """A linear layer whose weights never change. The spaces may have either layout."""
 
-    ``function(x, type)`` is the chain, in e3nn's layout, for atoms of one type. It is measured on unit vectors, for
-    each type when that is first met. The spaces may have either layout.
-    """
-
-    def __init__(
-        self, function: Callable[[Tensor, int], Tensor], inputs: Any, outputs: Any, dtype: torch.dtype, by_type: bool
-    ) -> None:
-        self._function, self._dtype, self._by_type = function, dtype, by_type
-        self._inputs, self._outputs = Space(inputs), Space(outputs)
-        self._map = LinearMap(self._inputs, self._outputs, by_type, "cpu", dtype)
-        self._measured: dict[int, list[Tensor]] = {}
-        self._present: tuple[int, ...] = ()
-        self._kept: tuple[Tensor, Tensor, Tensor] | None = None
+    def __init__(self, inputs: Any, outputs: Any, dtype: torch.dtype, by_type: bool) -> None:
+        self._map = LinearMap(Space(inputs), Space(outputs), by_type, "cpu", dtype)
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __call__(self, x: Tensor, kinds: Kinds) -> Tensor:
         """The first layer's input does not depend on the positions, so neither does its result."""
         if x.requires_grad:
             return self._apply(x, kinds)
-        kept = self._kept
-        if kept is None or not torch.equal(kept[0], kinds.types) or not torch.equal(kept[1], x):
-            kept = self._kept = kinds.types, x, self._apply(x, kinds)
-        return kept[2]
+        last = self._last
+        if last is None or not torch.equal(last[0], kinds.types) or not torch.equal(last[1], x):
+            last = self._last = kinds.types, x, self._apply(x, kinds)
+        return last[2]
 
-    def _apply(self, x: Tensor, kinds: Kinds) -> Tensor:
-        present = kinds.present if self._by_type else (0,)
-        if present != self._present:
-            self._stack(present)
-        if len(present) == 1:
-            y = self._map(x, self._weights)
-            return y if self._bias is None else y + self._bias
-        y = self._map(x, self._weights, [kinds.kind])
-        return y if self._bias is None else y + self._bias.index_select(0, kinds.kind)
+    @abstractmethod
+    def _apply(self, x: Tensor, kinds: Kinds) -> Tensor: ...
 
-    def _stack(self, present: tuple[int, ...]) -> None:
-        for type_ in present:
-            if type_ not in self._measured:
-                self._measured[type_] = self._measure(type_)
-        columns = zip(*(self._measured[type_] for type_ in present), strict=True)
-        bias, *self._weights = (torch.stack(column).squeeze(0) for column in columns)
-        self._bias, self._present = bias if bias.any() else None, present
 
+class FoldedLinear(_Fixed):
+    """One matrix for each irrep that both spaces hold, by its name."""
+
+    def __init__(self, matrices: Mapping[str, Tensor], inputs: Any, outputs: Any, bias: Tensor | None = None) -> None:
+        super().__init__(inputs, outputs, next(iter(matrices.values())).dtype, False)
+        self.inputs, self.outputs, self.bias = Space(inputs), Space(outputs), bias
+        self.matrices = {name: matrices[name].contiguous() for name in self._map.names}
+        self._packed = PackedLinear(structure(self.inputs), structure(self.outputs), self.matrices)
+        # Up to so many atoms, reading the weights takes longer than moving the features.
+        self._few = max(24, max(matrix.numel() for matrix in self.matrices.values()) ** 0.5 / 4)
+
+    @classmethod
     @torch.no_grad()
-    def _measure(self, type_: int) -> list[Tensor]:
-        """The bias, then the matrices. Row n of the probe is one in the first component of each irrep's copy n."""
-        into, out = (_first_components(space) for space in (self._inputs, self._outputs))
-        probe = torch.zeros(max(map(len, into.values())) + 1, self._inputs.dim, dtype=self._dtype)
+    def of(cls, chain: Callable[[Tensor], Tensor], inputs: Any, outputs: Any, dtype: torch.dtype) -> "FoldedLinear":
+        """Any chain of equivariant linear layers, scales and biases, which works in e3nn's layout.
+
+        It is measured on unit vectors: row n of the probe is one in the first component of each irrep's copy n.
+        """
+        into, out = (_first_components(Space(space)) for space in (inputs, outputs))
+        probe = torch.zeros(max(map(len, into.values())) + 1, Space(inputs).dim, dtype=dtype)
         for columns in into.values():
             probe[torch.arange(len(columns)), columns] = 1
-        results = self._function(probe, type_)
-        bias = results[-1]  # on scalars alone, which lie alike in both layouts
-        return [bias.clone(), *((results - bias)[: len(into[name]), out[name]].T for name in self._map.names)]
+        results = chain(probe)
+        bias = results[-1].clone()  # on scalars alone, which lie alike in both layouts
+        matrices = {name: (results[: len(into[name]), out[name]] - bias[out[name]]).T for name in into if name in out}
+        return cls(matrices, inputs, outputs, bias if bias.any() else None)
+
+    def _apply(self, x: Tensor, kinds: Kinds) -> Tensor:
+        y = self._packed(x) if len(x) <= self._few else self._map(x, list(self.matrices.values()))
+        return y if self.bias is None else y + self.bias
 
 
-def _first_components(space: Space) -> dict[str, list[int]]:
+class LinearByType(_Fixed):
+    """``matrices`` takes some types to a stack for each irrep. A type's are made when it is met, and then kept."""
+
+    def __init__(
+        self, matrices: Callable[[Tensor], dict[str, Tensor]], inputs: Any, outputs: Any, dtype: torch.dtype, kept: Kept
+    ) -> None:
+        super().__init__(inputs, outputs, dtype, True)
+        self._matrices, self._kept = matrices, kept
+        self._present: tuple[int, ...] = ()
+
+    def _apply(self, x: Tensor, kinds: Kinds) -> Tensor:
+        if kinds.present != self._present:
+            self._weights, self._present = self._stacks(kinds.present), kinds.present
+        return self._map(x, self._weights, [kinds.kind] if len(kinds.present) > 1 else [])
+
+    @torch.no_grad()
+    def _stacks(self, present: tuple[int, ...]) -> list[Tensor]:
+        found = {type_: self._kept.get((id(self), type_)) for type_ in present if (id(self), type_) in self._kept}
+        if new := [type_ for type_ in present if type_ not in found]:
+            stacks = self._matrices(torch.tensor(new))
+            for place, type_ in enumerate(new):
+                own = [stacks[name][place].clone(memory_format=torch.contiguous_format) for name in self._map.names]
+                found[type_] = self._kept.add((id(self), type_), own)
+        return [torch.stack(column).squeeze(0) for column in zip(*map(found.__getitem__, present), strict=True)]
+
+
+def narrowed(
+    writers: Sequence[FoldedLinear], readers: Sequence[FoldedLinear]
+) -> tuple[list[FoldedLinear], list[FoldedLinear]]:
+    """The same layers, where the features between them hold just what the readers make of them, if that is less.
+
+    The features are the sum of the writers' results, in e3nn's layout. Their scalars come first, and stay as they are.
+    """
+    hidden = writers[0].outputs.irreps
+    names = [str(term.ir) for term in hidden]
+    if names[0] != "0e" or len(set(names)) < len(names) or any(writer.bias is not None for writer in writers):
+        return list(writers), list(readers)
+    read = {name: [r.matrices[name] for r in readers if name in r.matrices] for name in names[1:]}
+    rows = {name: torch.cat(found) for name, found in read.items() if found}
+    rows = {name: matrix for name, matrix in rows.items() if len(matrix) < matrix.shape[1]}
+    space = Space(
+        [(len(rows[name]) if name in rows else term.mul, name) for name, term in zip(names, hidden, strict=True)]
+    )
+    shares = {name: iter(torch.eye(len(rows[name])).to(rows[name]).split([*map(len, read[name])])) for name in rows}
+
+    def writing(layer: FoldedLinear) -> FoldedLinear:
+        changed = {name: rows[name] @ matrix for name, matrix in layer.matrices.items() if name in rows}
+        return FoldedLinear(layer.matrices | changed, layer.inputs, space)
+
+    def reading(layer: FoldedLinear) -> FoldedLinear:
+        changed = {name: next(shares[name]) for name in layer.matrices if name in rows}
+        return FoldedLinear(layer.matrices | changed, space, layer.outputs, layer.bias)
+
+    return ([*map(writing, writers)], [*map(reading, readers)]) if rows else (list(writers), list(readers))
+
+
+def _first_components(space: Space) -> dict[str, Tensor]:
     """For each irrep, where each of its copies begins in e3nn's layout."""
     found: dict[str, list[int]] = {}
     for (_, irrep), where in zip(space.irreps, space.irreps.slices(), strict=True):
         found.setdefault(str(irrep), []).extend(range(where.start, where.stop, irrep.dim))
-    return found
+    return {name: torch.tensor(columns) for name, columns in found.items()}

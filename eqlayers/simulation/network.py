@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .bonds import Bonds, Ghosts, first
 from .neighbours import Edges
-from .radial import Bonds, Filters, Ghosts, first
+from .radial import Filters
 
 
 class Kinds(NamedTuple):
@@ -42,6 +43,12 @@ class Outcome(NamedTuple):
         outer = (self.edges.vectors.T @ self.pulls).numpy()
         return (outer + outer.T) / 2
 
+    def by_strain_of_atoms(self) -> np.ndarray:
+        """``(atoms, 3, 3)``. Half of each edge's share goes to either end."""
+        outer = self.by_strain_of_edges()
+        shares = np.reshape(sum(self.at_atoms(outer, ends) for ends in self.edges[:2]), (-1, 3, 3))
+        return (shares + shares.transpose(0, 2, 1)) / 4
+
     def by_strain_of_edges(self) -> Tensor:
         """``(edges, 9)``, not symmetrized."""
         return (self.edges.vectors.unsqueeze(2) * self.pulls.unsqueeze(1)).flatten(1)
@@ -54,6 +61,7 @@ class Potential(ABC):
     dtype: torch.dtype
     types: Mapping[int, int]  # of each atomic number that it knows
     reach: Tensor | None = None  # (target's type, source's type): the length beyond which an edge is left out
+    offset = 0.0  # an energy of the whole structure, which no atom has
     _kinds: tuple[np.ndarray, Kinds] | None = None
 
     @abstractmethod
@@ -61,6 +69,15 @@ class Potential(ABC):
         self, kinds: Kinds, edges: Edges, ghosts: Ghosts | None
     ) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
         """``(atoms,)``; the edges that it used; and their vectors, and perhaps lengths, to differentiate by."""
+
+    def given(self, totals: Mapping[str, float]) -> "Potential":
+        """The potential of a structure with this ``"charge"`` or ``"spin"``."""
+        if totals:
+            raise ValueError(f"the model takes no {' and no '.join(totals)}")
+        return self
+
+    def expect_many_calls(self) -> None:  # noqa: B027
+        """Prepare at once whatever pays in a long simulation."""
 
     def evaluate(self, numbers: np.ndarray, edges: Edges, ghosts: Ghosts | None = None) -> Outcome:
         """With ``ghosts``, the own atoms' energies alone count."""
@@ -97,6 +114,9 @@ class Network(Potential):
     def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
         """Each atom's energy, ``(atoms,)``."""
 
+    def expect_many_calls(self) -> None:
+        self.filters.expect_many_calls()
+
     def _energies(
         self, kinds: Kinds, edges: Edges, ghosts: Ghosts | None
     ) -> tuple[Tensor, Edges, Tensor, Tensor | None]:
@@ -105,15 +125,21 @@ class Network(Potential):
         return self.forward(kinds, bonds), bonds.edges, bonds.vectors, bonds.lengths
 
 
-def pass_messages(layers: Sequence[Any], h: Tensor, harmonics: Tensor, kinds: Kinds, bonds: Bonds) -> list[Tensor]:
-    """The features after each layer. A layer has ``send(h, kinds)`` and ``update(h, summed, kinds, bonds)``."""
+def pass_messages(
+    layers: Sequence[Any], h: Tensor, harmonics: Tensor | Sequence[Tensor], kinds: Kinds, bonds: Bonds
+) -> list[Tensor]:
+    """The features after each layer. The harmonics serve all layers, or there are some for each.
+
+    A layer has ``send(h, kinds)`` and ``update(h, sent, summed, kinds, bonds)``.
+    """
     hidden, ghosts = [], bonds.ghosts
     for number, layer in enumerate(layers):
-        sent = layer.send(h, kinds)
+        sent = everyone = layer.send(h, kinds)
         if ghosts is not None and number:  # at first, a ghost's features follow from its element
-            sent = ghosts.share(sent)
-        summed = bonds.convolve(number, sent, harmonics, len(h) if ghosts is None else ghosts.own)
+            everyone = ghosts.share(sent)
+        y = harmonics if isinstance(harmonics, Tensor) else harmonics[number]
+        summed = bonds.weights.convolve(number, everyone, y, len(h) if ghosts is None else ghosts.own)
         kinds = kinds.first(len(summed))
-        hidden.append(h := layer.update(first(h, len(summed)), summed, kinds, bonds))
+        hidden.append(h := layer.update(first(h, len(summed)), first(sent, len(summed)), summed, kinds, bonds))
         del summed  # the largest tensor, which no gradient needs
     return hidden

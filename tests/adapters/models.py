@@ -2,7 +2,9 @@
 
 import copy
 import inspect
+import json
 import tempfile
+from pathlib import Path
 
 import ase.build
 import numpy as np
@@ -110,6 +112,8 @@ def fresh(batch):
 
 
 def energy_and_forces(model, batch, training=False):
+    if isinstance(batch, tuple):
+        return model.train(training)(*batch)[:2]
     if not isinstance(batch, dict):
         output = model.train(training)(batch.clone())
         return output["inferred_total_energy"], output["inferred_force"]
@@ -230,3 +234,105 @@ def tace_batch(elements, atoms):
     batch = {name: torch.tensor(values, dtype=torch.get_default_dtype()) for name, values in floats.items()}
     batch |= {"edge_index": torch.tensor(np.stack([source, target])), "ptr": torch.tensor([0, len(atoms)])}
     return batch | {"batch": torch.zeros(len(atoms), dtype=torch.long)}
+
+
+def make_gated_mace(elements, hidden, edge_irreps, **options):
+    """With the nonlinear blocks and the product that is the same for all elements."""
+    from mace import modules
+
+    name = "RealAgnosticResidualNonLinearInteractionBlock"
+    settings = {"interaction_cls": modules.interaction_classes[name], "use_agnostic_product": True}
+    settings |= {"edge_irreps": modules.blocks.o3.Irreps(edge_irreps), "apply_cutoff": False}
+    return make_mace(elements, hidden, name, **settings | options)
+
+
+def make_mh1(elements):
+    """The form of MACE-MH-1."""
+    heads = ["Default", *"abcde"]
+    options = {"distance_transform": "Agnesi", "pair_repulsion": True, "heads": heads}
+    options |= {"atomic_energies": np.zeros((6, len(elements))), "atomic_inter_scale": [1.0] * 6}
+    return make_gated_mace(elements, "512x0e+512x1o", "128x0e+128x1o", atomic_inter_shift=[0.0] * 6, **options)
+
+
+def make_omol(elements, channels=1024, edge_channels=128, **options):
+    """The form of MACE-OMOL, which embeds the total charge and spin."""
+    common = {"type": "categorical", "per": "graph", "in_dim": 1, "emb_dim": channels}
+    specs = {"total_spin": common | {"num_classes": 101}, "total_charge": common | {"num_classes": 201, "offset": 100}}
+    settings = {"embedding_specs": specs, "use_embedding_readout": True, "num_interactions": 3, "correlation": 2}
+    irreps = (f"{count}x0e+{count}x1o+{count}x2e" for count in (channels, edge_channels))
+    return make_gated_mace(elements, *irreps, **settings | options)
+
+
+def make_oam(elements):
+    """The form of NequIP-OAM-L."""
+    names = [ase.data.chemical_symbols[z] for z in elements]
+    repulsion = {"_target_": "nequip.nn.pair_potential.ZBL", "units": "metal", "chemical_species": names}
+    sizes = {"num_layers": 6, "l_max": 3, "num_features": [128, 64, 32, 32], "radial_mlp_width": 128}
+    return make_nequip(elements, radial_mlp_depth=1, pair_potential=repulsion, **sizes)
+
+
+def make_omni(elements, hidden="128x0e+64x1o+32x2e+32x3o", layers=11):
+    """The form of SevenNet-Omni-i12."""
+    scalars = hidden.partition("+")[0]
+    sizes = {"irreps_manual": [scalars, *[hidden] * layers, scalars], "num_convolution_layer": layers + 1, "lmax": 3}
+    options = {"is_parity": True, "self_connection_type": "linear", "cutoff": 6.0, "conv_denominator": 60.0}
+    return make_sevennet(elements, channel=int(scalars.partition("x")[0]), **sizes, **options)
+
+
+def screening_cells(elements, count=200, kinds=4):
+    """Rattled cubic cells of eight atoms. Each has another set of so many elements."""
+    generator = np.random.default_rng(0)
+    for seed in range(count):
+        atoms = ase.build.bulk("MgO", "rocksalt", a=generator.uniform(4.8, 5.6), cubic=True)
+        atoms.numbers = np.resize(generator.choice(elements, kinds, replace=False), 8)
+        atoms.rattle(0.05, seed)
+        yield atoms
+
+
+def make_tensornet(elements, potential=None, **options):
+    from matgl.apps.pes import Potential
+    from matgl.models import TensorNet
+
+    settings = {"units": 6, "cutoff": 3.5, "rbf_type": "SphericalBessel", "use_smooth": True, "is_intensive": False}
+    model = TensorNet(tuple(ase.data.chemical_symbols[z] for z in elements), **settings | options)
+    references = {"element_refs": -torch.arange(1.0, len(elements) + 1), "data_std": 20.0, "data_mean": 0.5}
+    return Potential(model, **references | (potential or {})).to(torch.get_default_dtype())
+
+
+def pretrained_tensornet(folder):
+    """From the ``model.json`` and ``state.pt`` of a published potential."""
+    from matgl.apps.pes import Potential
+    from matgl.models import TensorNet
+
+    arguments = json.loads(Path(folder, "model.json").read_text())["kwargs"]["model"]["init_args"]
+    state = torch.load(Path(folder, "state.pt"), "cpu", weights_only=True)
+    model = TensorNet(**arguments | {"dtype": torch.float32})
+    potential = Potential(model, element_refs=state["element_refs.property_offset"])
+    assert not potential.load_state_dict(state, strict=False).missing_keys
+    return potential
+
+
+def matgl_calculator(potential, **options):
+    from matgl.ext.ase import PESCalculator
+
+    return PESCalculator(potential, **{"stress_unit": "eV/A3"} | options)
+
+
+def matgl_batch(potential, structures):
+    """The graphs and the cells."""
+    from matgl.ext.ase import Atoms2Graph
+    from torch_geometric.data import Batch
+
+    converter = Atoms2Graph(potential.model.element_types, potential.model.cutoff)
+    graphs, cells, _ = zip(*map(converter.get_graph, structures), strict=True)
+    return Batch.from_data_list(graphs), torch.cat(cells)
+
+
+def waters(side=3):
+    """A rattled, periodic cube of water molecules, as dense as the liquid: 81 atoms by default."""
+    water = ase.build.molecule("H2O")
+    water.cell = [3.1] * 3
+    atoms = water.repeat(side)
+    atoms.pbc = True
+    atoms.rattle(0.05, seed=0)
+    return atoms

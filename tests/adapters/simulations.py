@@ -1,24 +1,43 @@
 """What holds for any accelerated calculator."""
 
+import contextlib
+from unittest import mock
+
 import ase.build
 import numpy as np
 import torch
 from ase import Atoms, units
 from ase.md.verlet import VelocityVerlet
 
+from eqlayers.simulation import radial
+
 
 def assert_same_results(fast, original, atoms, tolerance):
     with torch.jit.optimized_execution(False):
         for calculator in (fast, original):
             calculator.get_potential_energy(atoms)
-    assert fast.results.keys() == original.results.keys()
-    for name, expected in original.results.items():
-        scale = (
-            np.abs(original.results["energies"]).sum() if "energ" in name else np.nanmax(np.abs(expected), initial=0)
-        )
+    assert_close_results(fast.results, original.results, tolerance)
+
+
+def assert_close_results(results, exact, tolerance):
+    assert results.keys() == exact.keys()
+    for name, expected in exact.items():
+        energies = exact.get("energies", exact["energy"])
+        scale = np.abs(energies).sum() if "energ" in name else np.nanmax(np.abs(expected), initial=0)
         scale = np.sqrt(scale) * 10 if name.endswith("_var") else scale
-        assert np.shape(fast.results[name]) == np.shape(expected), name
-        np.testing.assert_allclose(fast.results[name], expected, rtol=0, atol=tolerance * (scale + 1e-3), err_msg=name)
+        assert np.shape(results[name]) == np.shape(expected), name
+        np.testing.assert_allclose(results[name], expected, rtol=0, atol=tolerance * (scale + 1e-3), err_msg=name)
+
+
+def with_tables():
+    """From the first call on."""
+    return mock.patch.object(radial, "PRICE", 0)
+
+
+@contextlib.contextmanager
+def counting_tables():
+    with mock.patch.object(radial.Filters, "_tabulate", autospec=True, side_effect=radial.Filters._tabulate) as made:
+        yield made
 
 
 def changing_structures(first, second):
@@ -47,9 +66,31 @@ def changing_structures(first, second):
 
 
 def assert_follows_changes(fast, original, elements, tolerance):
+    """With the radial networks, and then with their tables."""
     assert fast.simulation() is not None
-    for atoms in changing_structures(*elements):
-        assert_same_results(fast, original, atoms, tolerance)
+    expected = []
+    with mock.patch.object(radial, "PRICE", np.inf):
+        for atoms in changing_structures(*elements):
+            assert_same_results(fast, original, atoms, tolerance)
+            expected.append(original.results)
+    with with_tables():
+        for atoms, results in zip(changing_structures(*elements), expected, strict=True):
+            fast.get_potential_energy(atoms)
+            assert_close_results(fast.results, results, tolerance)
+    assert fast.simulation() is not None
+
+
+def assert_a_table_takes_over_smoothly(fast, atoms, tolerance):
+    """The same structure again and again, so that nothing but the table can change a result."""
+    results = []
+    with counting_tables() as made:
+        while not made.called:
+            fast.reset()
+            fast.get_forces(atoms)
+            results.append(fast.results)
+            assert len(results) < 200
+    assert len(results) > 2 and results[0]["energy"] == results[-2]["energy"]
+    assert_close_results(results[-1], results[-2], tolerance)
 
 
 def energy_spread(calculator, atoms, steps):

@@ -102,6 +102,11 @@ CHANGES = {
         "a shorter list": lambda calculator: setattr(calculator.transforms[1], "r_max", 3.0),
     },
     "allegro": {"fine-tuning": fine_tune, "pruned neighbours": prune_the_neighbours},
+    "matgl": {
+        "the scale": write("data_std", "through data"),
+        "a radial weight": write("model.layers.0.linears_scalar.2.bias", "fused Adam"),
+        "an attribute": assign("model.tensor_embedding.cutoff", 4.0),
+    },
     "sevenn": {
         "the shift": write("rescale_atomic_energy.shift", "through data"),
         "load_state_dict": load_other_weights,

@@ -9,7 +9,7 @@ import torch
 from eqlayers import accelerate
 from tests.adapters import models
 from tests.adapters.checks import assert_near, planned
-from tests.adapters.simulations import assert_follows_changes, assert_same_results, energy_spread
+from tests.adapters.simulations import assert_follows_changes, assert_same_results, energy_spread, with_tables
 
 pytestmark = [pytest.mark.tools, pytest.mark.filterwarnings("ignore:.*accelerator")]
 
@@ -54,3 +54,15 @@ def test_modalities_and_training():
 def test_the_example(capsys):
     runpy.run_path(str(Path(__file__).parents[2] / "examples/sevennet/relaxation.py"))
     assert capsys.readouterr().out.count("a = 4.2") == 2
+
+
+def test_paths_that_nothing_reads_are_dropped():
+    model = models.make_omni([8, 12], "4x0e+3x1o+2x2e+2x3o", layers=2)
+    original = models.sevennet_calculator(model, file_type="model_instance", modal="a")
+    fast = accelerate(original)
+    kernel = fast.simulation().potentials[0].layers[1].paths.kernel
+    assert len(original.model.get_submodule("1_convolution").convolution.instructions) == 34
+    assert len(kernel.form.operands[3].channels) == 23
+    assert_same_results(fast, original, models.oxide(1), 1e-4)
+    with with_tables():
+        assert_same_results(fast, original, models.oxide((2, 1, 1)), 1e-4)

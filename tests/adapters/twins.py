@@ -19,6 +19,7 @@ from torch import nn
 import eqlayers_run
 from eqlayers import accelerate
 from tests.adapters import models
+from tests.adapters.simulations import with_tables
 from tests.reference import F64, default_dtype
 
 ELEMENTS = [1, 6, 8, 14]
@@ -58,7 +59,11 @@ def tace():
     return TACEAseCalc(models.make_tace(ELEMENTS, num_channel=2, lmax=1, Lmax=1, cutoff=3.5), device="cpu")
 
 
-PACKAGES = {make.__name__: make for make in (mace, nequip, allegro, sevenn, tace)}
+def matgl():
+    return models.matgl_calculator(models.make_tensornet(ELEMENTS, units=3, nblocks=1))
+
+
+PACKAGES = {make.__name__: make for make in (mace, nequip, allegro, sevenn, tace, matgl)}
 
 
 def precision_of(package):
@@ -71,7 +76,11 @@ def build(package, **options):
 
 
 def model_of(calculator):
-    return calculator.models[0] if hasattr(calculator, "models") else calculator.model
+    return (
+        calculator.models[0]
+        if hasattr(calculator, "models")
+        else getattr(calculator, "potential", None) or calculator.model
+    )
 
 
 def crystal():
@@ -152,7 +161,11 @@ def counting_fast_calls():
         served.extend([None] * is_served)
         return is_served
 
-    with mock.patch.object(upkeep.Upkeep, "calculate", counted), mock.patch.object(upkeep, "PATIENCE", 1):
+    with (
+        mock.patch.object(upkeep.Upkeep, "calculate", counted),
+        mock.patch.object(upkeep, "PATIENCE", 1),
+        with_tables(),
+    ):
         yield served
 
 
@@ -210,9 +223,12 @@ def check_random_programs(package, examples=4, steps=14):
 
         @rule(how=st.sampled_from([copy.copy, copy.deepcopy, pickled]))
         def duplicate(self, how):
+            if package == "matgl":  # the record of its last call refuses a copy
+                for calculator in self.pair:
+                    calculator.potential.model.feature_dict = {}
             try:
                 original = how(self.pair[1])
-            except pickle.PickleError:  # it holds a function of TorchScript
+            except pickle.PickleError:  # it holds a function of TorchScript or of SymPy
                 return
             self.pair = [how(self.pair[0]), original]
 

@@ -16,7 +16,12 @@ from .state import fresh, is_of_known_package, models_of, replaced_methods
 
 _log = logging.getLogger("eqlayers")
 # The adapter for the calculator in each module. It is imported only for such a calculator.
-ADAPTERS = {"mace.calculators.mace": ".mace", "nequip.integrations.ase": ".nequip", "sevenn.calculator": ".sevenn"}
+ADAPTERS = {
+    "mace.calculators.mace": ".mace",
+    "nequip.integrations.ase": ".nequip",
+    "sevenn.calculator": ".sevenn",
+    "matgl.ext.ase": ".matgl",
+}
 
 
 def accelerate_calculator(calculator: Any) -> Any:

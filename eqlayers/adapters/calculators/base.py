@@ -30,6 +30,14 @@ class Simulated(FastCalculator):
     def _results(self, atoms: Atoms, simulation: Simulation) -> dict[str, Any]:
         """All that the original puts in ``results``."""
 
+    @staticmethod
+    def _drop_traces(calculator: Any) -> None:
+        """After a fast call: remove what the exact path left in the model, which would pass for this call's."""
+
+    @staticmethod
+    def _leave_no_traces(reference: Any) -> None:
+        """Before a comparison, on a calculator that shares its model with the program's."""
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_upkeep"}
 

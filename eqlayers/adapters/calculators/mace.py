@@ -1,146 +1,35 @@
 """MACE's calculator."""
 
-import contextlib
+import copy
+import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from ase import Atoms
 from mace.calculators.mace import MACECalculator as Original
 from mace.modules.blocks import ScaleShiftBlock
 from torch import Tensor
 
+from ...simulation.bonds import Bonds, first
 from ...simulation.calculator import Simulation
-from ...simulation.folding import FoldedLinear, channels_last
+from ...simulation.kept import Kept
 from ...simulation.network import Kinds, Network, Potential, pass_messages
-from ...simulation.radial import Bonds, Filters, Radial, first
+from ...simulation.radial import Filters
 from ..base import Unsupported
-from ..mace import SymmetricContraction
-from ..radial import features, last_matrix
 from .base import Simulated
+from .mace_layers import translated_layers
+from .mace_radial import MACERadial
 from .mace_results import results_of
-from .parts import convolution_kernel, in_float64, kind_of, radial_networks
+from .parts import kind_of
 
 _TAKE_HEADS = "head" in inspect.signature(ScaleShiftBlock.forward).parameters  # the blocks, from 0.3.7 on
-_BLOCKS = [
-    f"RealAgnostic{kind}InteractionBlock"
-    for kind in ("", "Residual", "Density", "DensityResidual", "ResidualNonLinear")
-]
-
-
-@contextlib.contextmanager
-def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
-    before = torch.get_default_dtype()
-    torch.set_default_dtype(dtype)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(before)
 
 
 def _of_head(block: Any, x: Tensor, head: int) -> Tensor:
     return block(x, torch.full((len(x),), head)) if _TAKE_HEADS else block(x)
-
-
-class _Radial(Radial):
-    """After the features come each block's density, if it has one, and then the repulsion."""
-
-    default_dtype = torch.float64  # torch's, while the calculator calls its model
-
-    def __init__(self, model: Any) -> None:
-        self.cutoff, self.numbers = float(model.r_max), model.atomic_numbers
-        self.embedding = in_float64(model.radial_embedding)
-        self.networks = radial_networks([block.conv_tp_weights for block in model.interactions])
-        self.matrices = [last_matrix(network) for network in self.networks]
-        self.kernels = [convolution_kernel(block.conv_tp) for block in model.interactions]
-        self.densities = [in_float64(b.density_fn) if hasattr(b, "density_fn") else None for b in model.interactions]
-        self.repulsion = in_float64(model.pair_repulsion_fn) if hasattr(model, "pair_repulsion") else None
-        self.one_hot = torch.eye(len(self.numbers), dtype=torch.float64)
-        attributes = self.one_hot.to(model.r_max.dtype)
-        self.ends = [
-            [embed(attributes).detach().double() for embed in (block.source_embedding, block.target_embedding)]
-            if hasattr(block, "source_embedding")
-            else None
-            for block in model.interactions
-        ]
-        self.by_pair = self.repulsion is not None or any(self.ends) or hasattr(self.embedding, "distance_transform")
-
-    def breaks(self, source: int, target: int) -> list[float]:
-        if self.repulsion is None:
-            return [self.cutoff]
-        return [float(self.repulsion.covalent_radii[self.numbers[[source, target]]].sum()), self.cutoff]
-
-    def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
-        lengths = lengths.unsqueeze(1)
-        embedded = self.embedding(lengths, self.one_hot, torch.stack([source, target]), self.numbers)
-        basis, cutoff = embedded if isinstance(embedded, tuple) else (embedded, None)  # a pair from 0.3.14 on
-        weights, numbers = [], []
-        for network, density, ends in zip(self.networks, self.densities, self.ends, strict=True):
-            inputs = basis if ends is None else torch.cat([basis, ends[0][source], ends[1][target]], dim=1)
-            weights.append(features(network, inputs))
-            if density is not None:
-                numbers.append(density(inputs).square().tanh())
-        values = [value if cutoff is None else value * cutoff for value in (*weights, *numbers)]
-        if self.repulsion is not None:  # it sums at the targets, so give each edge a target of its own
-            types, edge = torch.cat([target, source]), torch.arange(len(lengths))
-            ends_of_edges = torch.stack([edge + len(edge), edge])
-            present, kind = types.unique(return_inverse=True)
-            attributes = torch.nn.functional.one_hot(kind, max(len(present), 1)).to(torch.uint8)
-            with _default_dtype(self.default_dtype):  # in which it multiplies the atomic numbers
-                energies = self.repulsion(lengths, attributes, ends_of_edges, self.numbers[present])
-            values.append(energies[: len(edge), None])
-        return values
-
-
-class _Layer:
-    """An interaction block and its product. Features h are in e3nn's layout."""
-
-    def __init__(self, block: Any, product: Any, one_hot: Tensor, density: int) -> None:
-        name, dtype = kind_of(block, *_BLOCKS), one_hot.dtype
-        self.density = density  # the place of its own among the radial numbers
-        contraction = product.symmetric_contractions
-        if not isinstance(contraction, SymmetricContraction):
-            raise Unsupported(f"its {type(contraction).__name__} has no kernel")
-        self.has_density, self.gate = hasattr(block, "density_fn"), getattr(block, "equivariant_nonlin", None)
-        hidden, sent, summed = block.linear_up.irreps_in, block.conv_tp.irreps_in1, block.conv_tp.irreps_out
-        message = channels_last(block.irreps_out)
-
-        def folded(function: Any, inputs: Any, outputs: Any) -> FoldedLinear:
-            return FoldedLinear(lambda x, _: function(x), inputs, outputs, dtype, False)
-
-        def skip(x: Tensor, type_: int) -> Tensor:
-            return block.skip_tp(x, one_hot[type_].expand(len(x), -1))
-
-        def receive(x: Tensor, type_: int) -> Tensor:
-            x = block.linear(x) / (1 if self.has_density else block.avg_num_neighbors)
-            return x if "Residual" in name else skip(x, type_)
-
-        self.send, self.skip = folded(block.linear_up, hidden, channels_last(sent)), None
-        if self.gate is None:
-            self.receive = FoldedLinear(receive, channels_last(summed), message, dtype, "Residual" not in name)
-            self.divisor = 1.0, 1.0
-        else:
-            self.receive = folded(block.linear_1, channels_last(summed), block.irreps_nonlin)
-            self.own = folded(lambda h: block.linear_res(block.linear_up(h)), hidden, block.irreps_nonlin)
-            self.after_gate = folded(block.linear_2, block.irreps_out, message)
-            self.divisor = float(block.alpha), float(block.beta)
-        if product.use_sc and self.gate is not None:
-            self.skip = folded(block.skip_tp, hidden, block.skip_tp.irreps_out)
-        elif product.use_sc and "Residual" in name:
-            self.skip = FoldedLinear(skip, hidden, block.skip_tp.irreps_out, dtype, True)
-        self.polynomial, mixtures = contraction.polynomial(0, "channels_last")
-        self.weights = contraction.by_element(mixtures).detach().expand(len(one_hot), -1).contiguous()
-        self.mix = folded(product.linear, channels_last(product.linear.irreps_in), product.linear.irreps_out)
-
-    def update(self, h: Tensor, summed: Tensor, kinds: Kinds, bonds: Bonds) -> Tensor:
-        message = self.receive(summed, kinds)
-        if self.has_density:
-            message = message / (self.divisor[0] + self.divisor[1] * first(bonds.sums[self.density], len(h)))
-        if self.gate is not None:
-            message = self.after_gate(self.gate(message + self.own(h, kinds)), kinds)
-        mixed = self.mix(self.polynomial(message, self.weights, [kinds.types]), kinds)
-        return mixed if self.skip is None else mixed + self.skip(h, kinds)
 
 
 def _readout(module: Any, head: int, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
@@ -151,31 +40,57 @@ def _readout(module: Any, head: int, dtype: torch.dtype) -> Callable[[Tensor], T
 
     if type(module).__name__ != "LinearReadoutBlock":
         return energies
-    weights = energies(torch.eye(module.linear.irreps_in.dim, dtype=dtype)).contiguous()
-    return lambda h: h.mv(weights)
+    irreps = module.linear.irreps_in
+    read = max(where.stop for term, where in zip(irreps, irreps.slices(), strict=True) if term.ir.l == 0)
+    weights = energies(torch.eye(read, irreps.dim, dtype=dtype)).contiguous()
+    return lambda h: h[:, :read].mv(weights)
 
 
 class _Network(Network):
-    def __init__(self, model: Any, head: int) -> None:
+    """``totals`` holds what the model embeds of the whole structure, such as its charge."""
+
+    def __init__(self, model: Any, head: int, totals: dict[str, Tensor]) -> None:
         is_scaled = kind_of(model, "MACE", "ScaleShiftMACE") == "ScaleShiftMACE"
-        if hasattr(model, "joint_embedding"):
-            raise Unsupported("it embeds more than the elements")
-        self.model, self.head, self.dtype = model, head, model.r_max.dtype
-        self.cutoff = float(model.r_max)
+        self.model, self.head, self.dtype, self.cutoff = model, head, model.r_max.dtype, float(model.r_max)
         self.types = {z: number for number, z in enumerate(model.atomic_numbers.tolist())}
-        self.one_hot = one_hot = torch.eye(len(self.types), dtype=self.dtype)
-        self.layers: list[_Layer] = []
-        self.densities = 0
-        for block, product in zip(model.interactions, model.products, strict=True):
-            self.layers.append(_Layer(block, product, one_hot, self.densities))
-            self.densities += self.layers[-1].has_density
+        self.one_hot, kept = torch.eye(len(self.types), dtype=self.dtype), Kept()
+        self.layers = translated_layers(model, self.dtype, kept)
+        self.densities = sum(layer.has_density for layer in self.layers)
         self.readouts = [_readout(module, head, self.dtype) for module in model.readouts]
-        self.filters = Filters(_Radial(model), self.dtype)
-        self.embedding = model.node_embedding(one_hot).detach()
-        self.isolated = model.atomic_energies_fn(one_hot).view(len(one_hot), -1)[:, head].detach().double()
+        paths = [layer.paths for layer in self.layers]
+        self.filters = Filters(functools.partial(MACERadial, model, paths), self.dtype, kept)
+        self.isolated = model.atomic_energies_fn(self.one_hot).view(len(self.types), -1)[:, head].detach().double()
         ends = torch.tensor([0, 1], dtype=torch.float64)
         ends = _of_head(model.scale_shift, ends, head) if is_scaled else ends
         self.shift, self.scale = float(ends[0]), float(ends[1] - ends[0])
+        self._embed(totals)
+
+    @torch.inference_mode(False)
+    @torch.autocast("cpu", enabled=False)
+    def _embed(self, totals: dict[str, Tensor]) -> None:
+        """Each type's first features; and the energy that is read from those, which MACE leaves out of an atom's."""
+        model, self.totals = self.model, totals
+        self.embedding, self.of_embedding = model.node_embedding(self.one_hot), torch.zeros_like(self.isolated)
+        if hasattr(model, "joint_embedding"):
+            given = {name: totals[name].to(self.dtype, copy=True) for name in model.embedding_specs}
+            self.embedding = self.embedding + model.joint_embedding(torch.zeros(1, dtype=torch.long), given)
+            if hasattr(model, "embedding_readout"):
+                self.of_embedding = _of_head(model.embedding_readout, self.embedding, self.head)[:, self.head].double()
+
+    def with_totals(self, totals: dict[str, Tensor]) -> "_Network":
+        other = copy.copy(self)  # it shares the layers and the tables
+        other._embed(totals)
+        return other
+
+    def given(self, totals: Mapping[str, float]) -> Potential:
+        embedded = getattr(self.model, "embedding_specs", ())
+        super().given({name: value for name, value in totals.items() if f"total_{name}" not in embedded})
+        changed = {f"total_{name}": torch.tensor([value], dtype=self.dtype) for name, value in totals.items()}
+        try:
+            return self.with_totals(self.totals | changed)
+        except IndexError:
+            values = " and ".join(f"the {name} {value:g}" for name, value in totals.items())
+            raise ValueError(f"the model has no embedding for {values}") from None
 
     def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
         embedded, harmonics = (
@@ -187,7 +102,8 @@ class _Network(Network):
         pairs = zip(readouts, hidden[-1:] if len(readouts) == 1 else hidden, strict=False)
         terms = [readout(first(h, len(types))) for readout, h in pairs]
         terms += [first(repulsion, len(types))[:, 0] for repulsion in bonds.sums[self.densities :]]
-        return self.isolated.index_select(0, types) + self.shift + self.scale * sum(terms[1:], terms[0]).double()
+        fixed = (self.isolated + self.of_embedding).index_select(0, types)
+        return fixed + self.shift + self.scale * sum(terms[1:], terms[0]).double()
 
 
 class MACECalculator(Simulated, Original):  # type: ignore[misc]
@@ -202,10 +118,31 @@ class MACECalculator(Simulated, Original):  # type: ignore[misc]
         if not hasattr(self, "head") and len(getattr(self, "heads", ())) > 1:
             raise Unsupported("this version lets each structure choose its head")
         head = self.available_heads.index(self.head) if hasattr(self, "head") else 0
-        return [_Network(model, head) for model in self.models]
+        specs = [spec for model in self.models for spec in getattr(model, "embedding_specs", {}).values()]
+        if any(spec["per"] != "graph" for spec in specs):
+            raise Unsupported("it embeds more of each atom than its element")
+        self._given: tuple[list[Any], list[Potential]] | None = None
+        return [_Network(model, head, self._totals({})) for model in self.models]
+
+    def _totals(self, info: dict[str, Any]) -> dict[str, Tensor]:
+        """As MACE reads them from a structure's ``info``, with its defaults."""
+        names = {name for model in self.models for name in getattr(model, "embedding_specs", ())}
+        batch = self._atoms_to_batch(Atoms(self.z_table.zs[:1], info=info)) if names else {}
+        return {name: batch[name] for name in names}
+
+    def _networks(self, info: dict[str, Any], simulation: Simulation) -> Any:
+        """For the charge and the spin in ``info``."""
+        networks: Any = simulation.potentials
+        if not networks[0].totals:
+            return networks
+        asked = [simulation, *(np.asarray(info.get(key)).tolist() for key in self.info_keys.values())]
+        if self._given is None or self._given[0] != asked:
+            totals = self._totals(info)
+            self._given = asked, [network.with_totals(totals) for network in networks]
+        return self._given[1]
 
     def _results(self, atoms: Atoms, simulation: Simulation) -> dict[str, Any]:
-        return results_of(self, atoms, simulation)
+        return results_of(self, atoms, simulation.neighbours, self._networks(atoms.info, simulation))
 
 
 Calculator = MACECalculator

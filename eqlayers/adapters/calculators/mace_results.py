@@ -15,9 +15,7 @@ from mace.data.neighborhood import get_neighborhood
 from mace.modules.utils import get_outputs
 from torch import Tensor
 
-from ...simulation.calculator import Simulation
-from ...simulation.neighbours import Edges
-from ...simulation.network import Outcome
+from ...simulation.neighbours import Edges, Neighbours
 
 _LARGEST_STRESS = 1e10  # MACE puts zero for any other
 _MOLECULES_HAVE_NO_STRESS = "pbc" in inspect.signature(get_outputs).parameters
@@ -35,13 +33,13 @@ _neighbourhood = FunctionType(
 )
 
 
-def results_of(calculator: Any, atoms: Atoms, simulation: Simulation) -> dict[str, Any]:
-    edges = simulation.neighbours.edges(atoms.positions, atoms.cell[atoms.pbc])
+def results_of(calculator: Any, atoms: Atoms, neighbours: Neighbours, networks: list[Any]) -> dict[str, Any]:
+    edges = neighbours.edges(atoms.positions, atoms.cell[atoms.pbc])
     volume = _volume(atoms, calculator.r_max)
     view = object.__new__(type(calculator))
     vars(view).update(vars(calculator))
-    view.models = [_Model(network, atoms.numbers, edges, volume) for network in simulation.potentials]
-    view._atoms_to_batch = lambda _: _Batch(simulation.potentials[0], atoms)
+    view.models = [_Model(network, atoms.numbers, edges, volume) for network in networks]
+    view._atoms_to_batch = lambda _: _Batch(networks[0], atoms)
     MACECalculator.calculate(view, atoms)
     return view.results
 
@@ -81,26 +79,21 @@ class _Model:
         return getattr(self.network.model, name)
 
     def __call__(self, _: _Batch, compute_stress: bool, compute_atomic_stresses: bool = False, **__: Any) -> Any:
-        self.network.filters.radial.default_dtype = torch.get_default_dtype()
+        filters = self.network.filters
+        filters.radial.default_dtype = filters.plain.default_dtype = torch.get_default_dtype()
         outcome = self.network.evaluate(self.numbers, self.edges)
         arrays = {"forces": outcome.forces()}
         if compute_stress:
             arrays["stress"] = self._stress(outcome.by_strain()[None])
         if compute_atomic_stresses:
-            shares = _strain_at_atoms(outcome)
+            shares = outcome.by_strain_of_atoms()
             arrays |= {"atomic_stresses": self._stress(shares), "atomic_virials": -shares}
         outputs = dict.fromkeys(("stress", "atomic_stresses", "atomic_virials"))
         outputs |= {name: torch.from_numpy(values).to(self.network.dtype) for name, values in arrays.items()}
         energies = torch.from_numpy(outcome.energies)
-        return outputs | {"energy": energies.sum(0, keepdim=True), "node_energy": energies}
+        unlisted = self.network.of_embedding.index_select(0, self.network.kinds_of(self.numbers).types)
+        return outputs | {"energy": energies.sum(0, keepdim=True), "node_energy": energies - unlisted}
 
     def _stress(self, by_strain: np.ndarray) -> np.ndarray:
         stress = by_strain / self.volume
         return np.where(np.abs(stress) < _LARGEST_STRESS, stress, 0)
-
-
-def _strain_at_atoms(outcome: Outcome) -> np.ndarray:
-    """Half of each edge's share goes to either end."""
-    total = sum(outcome.at_atoms(outcome.by_strain_of_edges(), ends) for ends in outcome.edges[:2])
-    shares = np.reshape(total, (-1, 3, 3))
-    return (shares + shares.transpose(0, 2, 1)) / 4

@@ -1,5 +1,6 @@
 """NequIP's calculator, which also serves Allegro."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,71 +10,83 @@ from ase.stress import full_3x3_to_voigt_6_stress as voigt
 from nequip.integrations.ase import NequIPCalculator as Original
 from torch import Tensor
 
+from ...simulation.bonds import Bonds, first
 from ...simulation.calculator import Simulation
-from ...simulation.folding import FoldedLinear, channels_last
+from ...simulation.folding import FoldedLinear, LinearByType
+from ...simulation.kept import Kept
 from ...simulation.neighbours import Edges
 from ...simulation.network import Kinds, Network, Potential, pass_messages
-from ...simulation.radial import Bonds, Filters, Radial, first
+from ...simulation.radial import Filters
 from ..base import Unsupported
-from ..radial import features, last_matrix
+from ..radial import features
 from .base import Simulated
-from .parts import convolution_kernel, in_float64, kind_of, radial_networks
+from .parts import OfPaths, Paths, by_element, cast, kind_of
 
 _OF_LENGTHS = "EdgeLengthNormalizer", "BesselEdgeLengthEncoding", "AddRadialCutoffToData", "ApplyFactor"
 _READOUTS = "AtomwiseLinear", "ScalarMLP", "PerTypeScaleShift"
 _OTHERS = "NodeTypeEmbed", "SphericalHarmonicEdgeAttrs", "ConvNetLayer", "ZBL", "AtomwiseReduce"
 
 
-class _Radial(Radial):
-    """After the features comes the repulsion."""
+class _Radial(OfPaths):
+    def __init__(self, encoders: list[Any], paths: list[Paths], cutoff: float, dtype: torch.dtype) -> None:
+        super().__init__(paths, cutoff, dtype)
+        self.steps, self.by_pair = [cast(module, dtype) for module in encoders], encoders[0]._per_edge_type
+        for module in self.steps:
+            module._output_dtype = module.model_dtype = dtype
 
-    def __init__(self, encoders: list[Any], repulsions: list[Any], blocks: list[Any], cutoff: float) -> None:
-        self.encoders, self.repulsions = ([in_float64(m) for m in modules] for modules in (encoders, repulsions))
-        for module in (*self.encoders, *self.repulsions):
-            module._output_dtype = module.model_dtype = torch.float64
-        self.networks = radial_networks([block.edge_mlp for block in blocks])
-        self.matrices = [last_matrix(network) for network in self.networks]
-        self.kernels = [convolution_kernel(block.tp_scatter.tp) for block in blocks]
-        self.cutoff, self.by_pair = cutoff, bool(repulsions) or encoders[0]._per_edge_type
-
-    def breaks(self, source: int, target: int) -> list[float]:
-        normalizer = self.encoders[0]
+    def reach(self, source: int, target: int) -> float:
+        normalizer = self.steps[0]
         if not normalizer._per_edge_type:
-            return [self.cutoff]
-        return [min(self.cutoff, 1 / float(normalizer._rmax_recip[target * normalizer.num_types + source]))]
+            return self.cutoff
+        return min(self.cutoff, 1 / float(normalizer._rmax_recip[target * normalizer.num_types + source]))
 
     def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
+        basis = self._data(lengths, source, target)["edge_embedding"]
+        return [features(network, basis) for network in self.networks]
+
+    def _data(self, lengths: Tensor, source: Tensor, target: Tensor) -> dict[str, Tensor]:
         edge, types = torch.arange(len(lengths)), torch.cat([target, source])  # each edge has atoms of its own
         data = {"edge_index": torch.stack([edge, edge + len(edge)]), "atom_types": types}
         data |= {"edge_vectors": lengths[:, None].expand(-1, 3), "edge_lengths": lengths[:, None]}
         data["atomic_energy"] = lengths.new_zeros(len(types), 1)
-        for module in (*self.encoders, *self.repulsions):
+        for module in self.steps:
             data = module(data)
-        weights = [features(network, data["edge_embedding"]) for network in self.networks]
-        return weights + [data["atomic_energy"][: len(edge)]] * bool(self.repulsions)
+        return data
+
+
+class _Repulsion(_Radial):
+    def __init__(self, steps: list[Any], cutoff: float, dtype: torch.dtype) -> None:
+        super().__init__(steps, [], cutoff, torch.float64)  # as in NequIP, whatever the model's precision
+        self.by_pair = True
+
+    def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
+        return [self._data(lengths.double(), source, target)["atomic_energy"][: len(lengths)]]
 
 
 class _Layer:
-    def __init__(self, layer: Any, attributes: Tensor) -> None:
+    send: FoldedLinear | LinearByType
+
+    def __init__(self, layer: Any, attributes: Tensor, kept: Kept) -> None:
         block, dtype = layer.conv, attributes.dtype
         kind_of(block.ghost_exchange, "NoOpGhostExchangeModule")
         self.gate, self.is_residual = layer.equivariant_nonlin, layer.resnet
-        hidden, product, ungated = block.linear_1.irreps_in, block.tp_scatter.tp, block.linear_2.irreps_out
-        norms = block.avg_num_neighbors_norm.norm_const
-
-        def send(x: Tensor, type_: int) -> Tensor:
-            return block.linear_1(x) * norms[type_]
-
-        def skip(x: Tensor, type_: int) -> Tensor:
-            return block.sc(x, attributes[type_].expand(len(x), -1))
-
-        self.send = FoldedLinear(send, hidden, channels_last(product.irreps_in1), dtype, len(norms) > 1)
-        self.receive = FoldedLinear(
-            lambda x, _: block.linear_2(x), channels_last(product.irreps_out), ungated, dtype, False
+        hidden, ungated = block.linear_1.irreps_in, block.linear_2.irreps_out
+        self.paths = paths = Paths(block.tp_scatter.tp, block.edge_mlp, ungated)
+        self.receive = FoldedLinear.of(lambda x: block.linear_2(paths.widened(x)), paths.summed, ungated, dtype)
+        self.skip = (
+            None if block.sc is None else LinearByType(by_element(block.sc, attributes), hidden, ungated, dtype, kept)
         )
-        self.skip = None if block.sc is None else FoldedLinear(skip, hidden, ungated, dtype, True)
 
-    def update(self, h: Tensor, summed: Tensor, kinds: Kinds, bonds: Bonds) -> Tensor:
+        norms = block.avg_num_neighbors_norm.norm_const.view(-1, 1, 1)
+        self.send = plain = FoldedLinear.of(lambda x: block.linear_1(x) * norms[0], hidden, paths.sent, dtype)
+
+        def by_type(types: Tensor) -> dict[str, Tensor]:
+            return {name: matrix * (norms[types] / norms[0]) for name, matrix in plain.matrices.items()}
+
+        if len(norms) > 1:
+            self.send = LinearByType(by_type, hidden, paths.sent, dtype, kept)
+
+    def update(self, h: Tensor, sent: Tensor, summed: Tensor, kinds: Kinds, bonds: Bonds) -> Tensor:
         x = self.receive(summed, kinds)
         x = self.gate(x if self.skip is None else x + self.skip(h, kinds))
         return h + x if self.is_residual else x
@@ -93,10 +106,12 @@ class _Network(Network):
             raise Unsupported("it embeds more than the elements")
         self.embedding = embedding.embed_module.weight.detach()
         self.types, self.cutoff, self.dtype, self.harmonics = types, cutoff, self.embedding.dtype, harmonics.sh
-        self.layers = [_Layer(layer, self.embedding) for layer in those("ConvNetLayer")]
+        kept = Kept()
+        self.layers = [_Layer(layer, self.embedding, kept) for layer in those("ConvNetLayer")]
         self.readouts = those(*_READOUTS)
-        blocks = [layer.conv for layer in those("ConvNetLayer")]
-        self.filters = Filters(_Radial(those(*_OF_LENGTHS), those("ZBL"), blocks, cutoff), self.dtype)
+        encoders, paths = those(*_OF_LENGTHS), [layer.paths for layer in self.layers]
+        repulsion = functools.partial(_Repulsion, encoders + those("ZBL"), cutoff) if those("ZBL") else None
+        self.filters = Filters(functools.partial(_Radial, encoders, paths, cutoff), self.dtype, kept, repulsion)
 
     def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
         embedded, harmonics = self.embedding.index_select(0, kinds.types), self.harmonics(bonds.vectors)

@@ -1,5 +1,6 @@
 """SevenNet's calculator."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,32 +11,32 @@ from sevenn import _keys
 from sevenn.calculator import SevenNetCalculator as Original
 from torch import Tensor
 
+from ...simulation.bonds import Bonds, first
 from ...simulation.calculator import Simulation
-from ...simulation.folding import FoldedLinear, channels_last
+from ...simulation.folding import FoldedLinear, LinearByType
+from ...simulation.kept import Kept
 from ...simulation.network import Kinds, Network, Potential, pass_messages
-from ...simulation.radial import Bonds, Filters, Radial, first
+from ...simulation.radial import Filters
 from ..base import Unsupported
-from ..radial import features, last_matrix
+from ..radial import features
 from ..versions import is_before
 from .base import Simulated
-from .parts import convolution_kernel, in_float64, kind_of, radial_networks
+from .parts import OfPaths, Paths, by_element, cast, kind_of
 
 _X = _keys.NODE_FEATURE
 _READOUTS = "IrrepsLinear", "FCN_e3nn", "Rescale", "SpeciesWiseRescale", "ModalWiseRescale"
 _SMALLEST_VOLUME = 0 if is_before("sevenn", "0.13") else 1e-3  # SevenNet's, for a structure without a cell
 
 
-class _Radial(Radial):
+class _Radial(OfPaths):
     by_pair = False
 
-    def __init__(self, embedding: Any, convolutions: list[Any], cutoff: float) -> None:
-        self.basis, self.envelope = in_float64(embedding.basis_function), in_float64(embedding.cutoff_function)
-        self.networks, self.cutoff = radial_networks([module.weight_nn for module in convolutions]), cutoff
-        self.matrices = [last_matrix(network) for network in self.networks]
-        self.kernels = [convolution_kernel(module.convolution) for module in convolutions]
+    def __init__(self, embedding: Any, paths: list[Paths], cutoff: float, dtype: torch.dtype) -> None:
+        super().__init__(paths, cutoff, dtype)
+        self.basis, self.envelope = cast(embedding.basis_function, dtype), cast(embedding.cutoff_function, dtype)
 
     def breaks(self, source: int, target: int) -> list[float]:
-        return [self.envelope.r_on, self.cutoff] if hasattr(self.envelope, "r_on") else [self.cutoff]
+        return [self.envelope.r_on] if hasattr(self.envelope, "r_on") else []
 
     def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
         inputs = self.basis(lengths) * self.envelope(lengths).unsqueeze(1)
@@ -45,28 +46,32 @@ class _Radial(Radial):
 class _Layer:
     """Takes its modules out of ``steps``. ``common`` is the data that all atoms share: the modality."""
 
-    def __init__(self, steps: dict[str, Any], number: int, common: dict[str, Tensor], one_hot: Tensor) -> None:
+    skip: FoldedLinear | LinearByType | None = None
+
+    def __init__(
+        self, steps: dict[str, Any], number: int, common: dict[str, Tensor], dtype: torch.dtype, kept: Kept
+    ) -> None:
         names = "self_interaction_1", "convolution", "self_interaction_2", "equivariant_gate"
-        first, self.convolution, second, gate = (steps.pop(f"{number}_{name}") for name in names)
+        first, convolution, second, gate = (steps.pop(f"{number}_{name}") for name in names)
         intro, _ = (steps.pop(f"{number}_self_connection_{name}", None) for name in ("intro", "outro"))
-        kind_of(self.convolution, "IrrepsConvolution")
-        self.gate, product, dtype = gate.gate, self.convolution.convolution, one_hot.dtype
+        kind_of(convolution, "IrrepsConvolution")
+        self.gate = gate.gate
         hidden, ungated = first._irreps_in_wo_modal, second.irreps_out
+        self.paths = paths = Paths(convolution.convolution, convolution.weight_nn, ungated)
 
-        def receive(x: Tensor, _: int) -> Tensor:
-            return second(common | {_X: x / self.convolution.denominator})[_X]
+        def receive(x: Tensor) -> Tensor:
+            return second(common | {_X: paths.widened(x) / convolution.denominator})[_X]
 
-        def skip(x: Tensor, type_: int) -> Tensor:
-            return intro({_X: x, _keys.NODE_ATTR: one_hot[type_].expand(len(x), -1)})[_keys.SELF_CONNECTION_TEMP]
+        self.send = FoldedLinear.of(lambda x: first(common | {_X: x})[_X], hidden, paths.sent, dtype)
+        self.receive = FoldedLinear.of(receive, paths.summed, ungated, dtype)
+        if intro is None:
+            return
+        if kind_of(intro, "SelfConnectionIntro", "SelfConnectionLinearIntro") == "SelfConnectionIntro":
+            self.skip = LinearByType(by_element(intro.fc_tensor_product), hidden, ungated, dtype, kept)
+        else:
+            self.skip = FoldedLinear.of(lambda x: intro({_X: x})[_keys.SELF_CONNECTION_TEMP], hidden, ungated, dtype)
 
-        sent, summed = channels_last(product.irreps_in1), channels_last(product.irreps_out)
-        self.send = FoldedLinear(lambda x, _: first(common | {_X: x})[_X], hidden, sent, dtype, False)
-        self.receive, self.skip = FoldedLinear(receive, summed, ungated, dtype, False), None
-        if intro is not None:
-            by_type = kind_of(intro, "SelfConnectionIntro", "SelfConnectionLinearIntro") == "SelfConnectionIntro"
-            self.skip = FoldedLinear(skip, hidden, ungated, dtype, by_type)
-
-    def update(self, h: Tensor, summed: Tensor, kinds: Kinds, bonds: Bonds) -> Tensor:
+    def update(self, h: Tensor, sent: Tensor, summed: Tensor, kinds: Kinds, bonds: Bonds) -> Tensor:
         x = self.receive(summed, kinds)
         return self.gate(x if self.skip is None else x + self.skip(h, kinds))
 
@@ -76,14 +81,15 @@ class _Network(Network):
         self.types, self.cutoff, steps = types, cutoff, dict(model.named_children())
         edges, elements = steps.pop("edge_embedding"), steps.pop("onehot_idx_to_onehot")
         data = elements({_X: torch.arange(elements.num_classes)})
-        one_hot, self.common = data[_keys.NODE_ATTR], {}
+        self.common: dict[str, Tensor] = {}
         if "one_hot_modality" in steps:
             self.common = steps.pop("one_hot_modality")({_keys.MODAL_TYPE: torch.tensor(model.modal_map[modality])})
         self.embedding = steps.pop("onehot_to_feature_x")(data | self.common)[_X].detach()
         self.dtype, self.harmonics = self.embedding.dtype, edges.spherical
-        rounds = sum(name.endswith("_convolution") for name in steps)
-        self.layers = [_Layer(steps, number, self.common, one_hot) for number in range(rounds)]
-        self.filters = Filters(_Radial(edges, [layer.convolution for layer in self.layers], cutoff), self.dtype)
+        rounds, kept = sum(name.endswith("_convolution") for name in steps), Kept()
+        self.layers = [_Layer(steps, number, self.common, self.dtype, kept) for number in range(rounds)]
+        paths = [layer.paths for layer in self.layers]
+        self.filters = Filters(functools.partial(_Radial, edges, paths, cutoff), self.dtype, kept)
         *self.readouts, total, forces = steps.values()
         for module, known in (
             *((r, _READOUTS) for r in self.readouts),

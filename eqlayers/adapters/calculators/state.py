@@ -6,6 +6,7 @@ import inspect
 import re
 import sys
 from collections.abc import Callable
+from types import MethodType
 from typing import Any
 
 from torch import nn
@@ -15,7 +16,7 @@ from ..versions import TRIED, package_of
 
 
 def models_of(calculator: Any) -> list[nn.Module]:
-    found = vars(calculator).get("models", [vars(calculator).get("model")])
+    found = vars(calculator).get("models", [vars(calculator).get("model", vars(calculator).get("potential"))])
     return list(found) if isinstance(found, list | tuple) and all(isinstance(m, nn.Module) for m in found) else []
 
 
@@ -27,8 +28,10 @@ def fresh(calculator: Any, cls: type | None = None, convert: Callable[[nn.Module
     own: type = type(calculator)
     result: Any = object.__new__(cls or own)
     for name, value in vars(calculator).items():
-        if convert is not None and name in ("model", "models"):
-            value = convert(value) if name == "model" else [*map(convert, value)]
+        if convert is not None and name in ("model", "models", "potential"):
+            value = [*map(convert, value)] if name == "models" else convert(value)
+        elif inspect.ismethod(value) and value.__self__ is calculator:  # ASE sets one, which would keep the original
+            value = MethodType(value.__func__, result)
         elif convert is not None and name in names_read(own):
             value = copy.deepcopy(value)
         elif isinstance(value, dict | list):

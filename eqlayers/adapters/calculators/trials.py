@@ -14,7 +14,9 @@ from ...simulation.network import Potential
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-8}  # of the largest force
 _POSITIONS = [[0, 0, 0], [0.8, 0.6, 0], [-0.7, 0.6, 0.9], [0.9, -0.6, 1.1], [0.3, 1.1, 1.6]]  # in bond lengths
 _CELL = [[2.9, 0.2, 0], [0.5, 3.0, 0.1], [-0.3, 0.4, 3.1]]
-_FOR_PAIRS = 16  # trials, after which a new pair of known elements gets none. Screening meets one in every structure
+_FOR_PAIRS = 16  # clusters, after which a new pair of known elements gets none. Screening meets one in every structure
+_SCREENING = 12  # elements. A program that has met so many will meet the rest
+_MOST_CLUSTERS = 8  # in one trial
 
 Boundary = tuple[tuple[bool, ...], tuple[bool, ...]]  # for each axis: whether it is periodic, and has a vector
 
@@ -49,7 +51,9 @@ class Trials:
         return [*usual, *sorted(self._potential.types.keys() - usual)][:2]
 
     def _groups(self, elements: list[int]) -> Iterator[list[int]]:
-        """As many elements as a trial has atoms, the new ones first, until nothing is left to try."""
+        """As many elements as a cluster has atoms, the new ones first, until nothing is left to try."""
+        if sum(first == second for first, second in self._pairs) >= _SCREENING:
+            yield from self._all_others()
         for number in itertools.count(self._count):
             wanted = [(z, z) for z in elements] + list(itertools.combinations(elements, 2)) * (number < _FOR_PAIRS)
             new = [z for pair in wanted if pair not in self._pairs for z in pair]
@@ -59,13 +63,23 @@ class Trials:
             self._pairs.update(itertools.combinations_with_replacement(group, 2))
             yield group
 
+    def _all_others(self) -> Iterator[list[int]]:
+        """Many clusters in one trial cost little more than one does."""
+        others = sorted(z for z in self._potential.types if (z, z) not in self._pairs)
+        self._pairs.update((z, z) for z in others)
+        self._count += -(-len(others) // len(_POSITIONS))
+        size = _MOST_CLUSTERS * len(_POSITIONS)
+        return (others[start : start + size] for start in range(0, len(others), size))
+
     def _structure(self, elements: list[int], boundary: Boundary) -> Atoms:
-        """Five atoms in a tilted cell, with bonds short enough for a repulsion to act."""
+        """A row of clusters of five atoms, in a tilted cell, with bonds short enough for a repulsion to act."""
         bond = min(max(1.8 * covalent_radii[elements].mean(), 0.9), 0.7 * self._potential.cutoff)
         # The original may round its input to float32, which is no fault of the translation.
         positions, cell = (np.round(1024 * bond * np.array(rows)) / 1024 for rows in (_POSITIONS, _CELL))
+        atoms = Atoms(positions=positions, cell=cell).repeat((-(-len(elements) // len(positions)), 1, 1))
         periodic, has_vector = boundary
-        return Atoms(np.resize(elements, 5), positions, cell=cell * np.array(has_vector)[:, None], pbc=periodic)
+        cell = atoms.cell.array * np.array(has_vector)[:, None]
+        return Atoms(np.resize(elements, len(atoms)), atoms.positions, cell=cell, pbc=periodic)
 
 
 def compare(results: dict[str, Any], expected: dict[str, Any], dtype: torch.dtype, is_first: bool) -> None:

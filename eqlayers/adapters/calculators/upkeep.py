@@ -56,6 +56,7 @@ class Upkeep:
             return False
         Calculator.calculate(calculator, atoms)
         calculator.results = self._twin._results(atoms, simulation)
+        self._cls._drop_traces(calculator)
         return True
 
     def simulation(self, calculator: Any, like: Atoms | None = None, original: Any = None) -> Simulation | None:
@@ -122,6 +123,7 @@ class Upkeep:
     def _try(self, simulation: Simulation, original: Any, atoms: Atoms, is_first: bool) -> None:
         reference, in_trial.is_set = fresh(original), True
         try:
+            self._cls._leave_no_traces(reference)
             # TorchScript would spend longer on optimizing the original than this one call takes.
             with torch.jit.optimized_execution(False):
                 self._cls._original.calculate(reference, atoms, ["energy", "forces"], all_changes)

@@ -13,10 +13,10 @@ from ase.data import chemical_symbols
 from ase.stress import full_3x3_to_voigt_6_stress
 from torch import Tensor, nn
 
+from eqlayers.simulation.bonds import Ghosts
 from eqlayers.simulation.calculator import FastCalculator, Simulation
 from eqlayers.simulation.neighbours import Edges
 from eqlayers.simulation.network import Kinds, Potential
-from eqlayers.simulation.radial import Ghosts
 
 from ..data.geometry import UNITS, Structure, TooClose, check_edges, check_geometry, periodic_axes
 from ..data.stated import MISSING_HYDROGENS, state
