@@ -11,7 +11,6 @@ from unittest import mock
 import numpy as np
 import torch
 from ase import Atoms
-from ase.filters import FrechetCellFilter
 from ase.optimize import FIRE
 
 from eqlayers import accelerate
@@ -30,7 +29,7 @@ def seconds(calculator: object, atoms: Atoms, steps: int) -> float:
     atoms = atoms.copy()
     atoms.calc, start = calculator, time.perf_counter()
     if steps > 1:
-        FIRE(FrechetCellFilter(atoms), logfile=None, maxstep=0.01).run(0, steps - 1)
+        FIRE(atoms, logfile=None, maxstep=0.01).run(0, steps - 1)
     else:
         atoms.get_forces()
     return time.perf_counter() - start
@@ -48,7 +47,8 @@ def screen(work: str, original: object, cells: int = CELLS, steps: int = 1) -> R
         if number % EVERY == 0:
             theirs.append(seconds(original, atoms, steps))
             expected = original.get_forces(atoms)
-            error = max(error, np.abs(fast.get_forces(atoms) - expected).max() / np.abs(expected).max())
+            size = max(np.abs(expected).max(), 1e-3)  # random weights may give forces that the original rounds by 1e-4
+            error = max(error, np.abs(fast.get_forces(atoms) - expected).max() / size)
     if not error < 1e-4 or fast.simulation() is None:
         raise AssertionError(f"{work}: the forces differ by {error:.2g}, or the exact path ran")
     kept = fast.simulation().potentials[0].filters.nbytes / 1e6
@@ -108,12 +108,12 @@ def tensornet() -> Iterator[Row]:
         name = "".join(sorted(atoms.symbols.species()))
         yield beside(f"TensorNet, {len(atoms)} atoms of {name}", models.matgl_calculator(potential), atoms)
     yield screen("TensorNet", models.matgl_calculator(potential))
-    batch = models.matgl_batch(potential, models.screening_cells(ELEMENTS[:80], 8))
-    steps = {}
-    for name, model in (("theirs", potential), ("ours", accelerate(potential))):
-        steps[name] = training(model, batch)
-    times = medians(steps, 10)
-    yield ["TensorNet, a training step on 8 cells of 8 atoms", *times.values(), times["theirs"] / times["ours"]]
+    for count, repeats in ((8, 1), (4, (2, 2, 1))):
+        cells = [atoms.repeat(repeats) for atoms in models.screening_cells(ELEMENTS[:80], count)]
+        batch = models.matgl_batch(potential, cells)
+        times = medians({"theirs": training(potential, batch), "ours": training(accelerate(potential), batch)}, 10)
+        work = f"TensorNet, a training step on {count} cells of {len(cells[0])} atoms"
+        yield [work, *times.values(), times["theirs"] / times["ours"]]
 
 
 def training(model: torch.nn.Module, batch: tuple) -> object:

@@ -1,7 +1,8 @@
 """What our ASE calculators share. This module needs ASE."""
 
+import contextlib
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from ase import Atoms
@@ -22,6 +23,15 @@ class Simulation:
         known = self.potentials[0].types
         is_ordinary = len(atoms) and np.isfinite(atoms.positions).all() and are_independent(atoms.cell[atoms.pbc])
         return bool(is_ordinary) and all(z in known for z in np.unique(atoms.numbers).tolist())
+
+    @contextlib.contextmanager
+    def with_tables(self) -> Iterator[None]:
+        """They are made for the next structures, whether they pay or not."""
+        for potential in self.potentials:
+            potential.expect_many_calls()
+        yield
+        for potential in self.potentials:
+            potential.expect_many_calls(False)
 
     def run(self, atoms: Atoms) -> list[Outcome]:
         edges = self.neighbours.edges(atoms.positions, atoms.cell[atoms.pbc])

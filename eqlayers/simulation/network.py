@@ -76,8 +76,8 @@ class Potential(ABC):
             raise ValueError(f"the model takes no {' and no '.join(totals)}")
         return self
 
-    def expect_many_calls(self) -> None:  # noqa: B027
-        """Prepare at once whatever pays in a long simulation."""
+    def expect_many_calls(self, many: bool = True) -> None:  # noqa: B027
+        """Whether to prepare at once whatever pays in a long simulation."""
 
     def evaluate(self, numbers: np.ndarray, edges: Edges, ghosts: Ghosts | None = None) -> Outcome:
         """With ``ghosts``, the own atoms' energies alone count."""
@@ -114,8 +114,8 @@ class Network(Potential):
     def forward(self, kinds: Kinds, bonds: Bonds) -> Tensor:
         """Each atom's energy, ``(atoms,)``."""
 
-    def expect_many_calls(self) -> None:
-        self.filters.expect_many_calls()
+    def expect_many_calls(self, many: bool = True) -> None:
+        self.filters.expect_many_calls(many)
 
     def _energies(
         self, kinds: Kinds, edges: Edges, ghosts: Ghosts | None

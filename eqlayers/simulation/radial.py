@@ -23,7 +23,7 @@ MOST_PAIRS = 100  # of elements, in one structure
 _TOLERANCE = {torch.float32: 1e-5, torch.float64: 3e-10}
 # In edges that run through the network: what one pair's table costs, and what a call costs beside its edges. These are
 # counts and no timings, so that results repeat.
-PRICE, _EDGES_OF_A_CALL = 2000, 200
+PRICE, _EDGES_OF_A_CALL = 3000, 200
 _PAIRS_THAT_PAY = 4 * MOST_PAIRS  # a pair that returns after so many others would rarely find its table still kept
 
 Pair = tuple[int, int]  # the types of a source and a target
@@ -42,7 +42,10 @@ class Radial(ABC):
 
     @abstractmethod
     def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
-        """From lengths and types: each convolution's features, then any numbers to sum at each target."""
+        """From lengths and types: each convolution's features, then any numbers to sum at each target.
+
+        The lengths are float64, and so is the basis made from them: its rounding would show in the forces.
+        """
 
     def breaks(self, source: int, target: int) -> list[float]:
         """The lengths at which the functions are not smooth, equally many for each pair."""
@@ -70,8 +73,8 @@ class _Present:
 class Filters:
     """A :class:`Radial` and its tables. Those of some pairs of types are made once the network has cost as much.
 
-    ``make`` gives the radial part at a precision. ``more`` gives further numbers, which have tables of their own: a
-    repulsion depends on the pair where the weights may not.
+    ``make`` gives the radial part with its networks at a precision. ``more`` gives further numbers, which have
+    tables of their own: a repulsion depends on the pair where the weights may not.
     """
 
     def __init__(self, make: Maker, dtype: torch.dtype, kept: Kept, more: Maker | None = None) -> None:
@@ -91,10 +94,10 @@ class Filters:
         table = self._present and self._present.table
         return self._kept.nbytes + (sum(rows.nbytes for rows in table.weights) if table else 0)
 
-    def expect_many_calls(self) -> None:
-        self._is_eager = True
+    def expect_many_calls(self, many: bool = True) -> None:
+        self._is_eager = many
         if self._more is not None:
-            self._more.expect_many_calls()
+            self._more.expect_many_calls(many)
 
     def bonds(self, edges: Edges, present: tuple[int, ...], kind: Tensor) -> Bonds:
         """``present`` lists the structure's types, and ``kind`` is each atom's place in that."""
@@ -122,7 +125,7 @@ class Filters:
             return Tabulated(bonds, kernels, table, self._pair(edges, present, kind))
         types = torch.tensor(present)[kind]
         ends = types.index_select(0, edges.source), types.index_select(0, edges.target)
-        return Evaluated(bonds, kernels, self._matrices, self.plain.functions(bonds.lengths, *ends))
+        return Evaluated(bonds, kernels, self._matrices, self.plain.functions(bonds.lengths.double(), *ends))
 
     def _for(self, present: tuple[int, ...]) -> _Present:
         types = present if self.radial.by_pair else (0,)

@@ -34,6 +34,14 @@ def with_tables():
     return mock.patch.object(radial, "PRICE", 0)
 
 
+def forget_the_tables(fast):
+    """Those of the first comparison."""
+    for filters in (getattr(potential, "filters", None) for potential in fast.simulation().potentials):
+        for each in filter(None, [filters, filters and filters._more]):
+            each._present = None
+            each._kept.__init__()
+
+
 @contextlib.contextmanager
 def counting_tables():
     with mock.patch.object(radial.Filters, "_tabulate", autospec=True, side_effect=radial.Filters._tabulate) as made:
@@ -67,7 +75,7 @@ def changing_structures(first, second):
 
 def assert_follows_changes(fast, original, elements, tolerance):
     """With the radial networks, and then with their tables."""
-    assert fast.simulation() is not None
+    forget_the_tables(fast)
     expected = []
     with mock.patch.object(radial, "PRICE", np.inf):
         for atoms in changing_structures(*elements):
@@ -82,6 +90,7 @@ def assert_follows_changes(fast, original, elements, tolerance):
 
 def assert_a_table_takes_over_smoothly(fast, atoms, tolerance):
     """The same structure again and again, so that nothing but the table can change a result."""
+    forget_the_tables(fast)
     results = []
     with counting_tables() as made:
         while not made.called:

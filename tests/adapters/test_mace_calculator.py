@@ -179,6 +179,7 @@ def test_screening_makes_no_table_compares_every_element_and_keeps_within_the_bo
         mock.patch.object(upkeep.Upkeep, "_try", autospec=True, side_effect=upkeep.Upkeep._try) as tried,
     ):
         fast = accelerate(original)
+        made.reset_mock()
         for atoms in [*models.screening_cells(elements, 8)] * 2:
             assert_same_results(fast, original, atoms, 1e-10)
     assert {z for call in tried.call_args_list for z in call.args[3].numbers} == set(elements)

@@ -9,7 +9,7 @@ import torch
 from eqlayers import accelerate
 from tests.adapters import models
 from tests.adapters.checks import assert_near, planned
-from tests.adapters.simulations import assert_follows_changes, assert_same_results, energy_spread, with_tables
+from tests.adapters.simulations import assert_follows_changes, assert_same_results, energy_spread
 
 pytestmark = [pytest.mark.tools, pytest.mark.filterwarnings("ignore:.*accelerator")]
 
@@ -64,5 +64,3 @@ def test_paths_that_nothing_reads_are_dropped():
     assert len(original.model.get_submodule("1_convolution").convolution.instructions) == 34
     assert len(kernel.form.operands[3].channels) == 23
     assert_same_results(fast, original, models.oxide(1), 1e-4)
-    with with_tables():
-        assert_same_results(fast, original, models.oxide((2, 1, 1)), 1e-4)

@@ -44,10 +44,10 @@ class MACERadial(OfPaths):
 
     def __init__(self, model: Any, paths: Sequence[Paths], dtype: torch.dtype) -> None:
         super().__init__(paths, float(model.r_max), dtype)
-        self.numbers, self.embedding = model.atomic_numbers, cast(model.radial_embedding, dtype)
+        self.numbers, self.embedding = model.atomic_numbers, cast(model.radial_embedding)
         self.densities = [cast(b.density_fn, dtype) for b in model.interactions if hasattr(b, "density_fn")]
-        self.repulsion = cast(model.pair_repulsion_fn, dtype) if hasattr(model, "pair_repulsion") else None
-        self.one_hot = torch.eye(len(self.numbers), dtype=dtype)
+        self.repulsion = cast(model.pair_repulsion_fn) if hasattr(model, "pair_repulsion") else None
+        self.one_hot = torch.eye(len(self.numbers), dtype=torch.float64)
         self.ends: dict[nn.Module, _Ends] = {}  # by the network that takes them
         attributes, densities = self.one_hot.to(model.r_max.dtype), iter(self.densities)
         for block, network in zip(model.interactions, self.networks, strict=True):
@@ -68,6 +68,7 @@ class MACERadial(OfPaths):
         lengths = lengths.unsqueeze(1)
         embedded = self.embedding(lengths, self.one_hot, torch.stack([source, target]), self.numbers)
         basis, cutoff = embedded if isinstance(embedded, tuple) else (embedded, None)  # a pair from 0.3.14 on
+        basis, cutoff = basis.to(self.dtype), None if cutoff is None else cutoff.to(self.dtype)
 
         def inputs(network: nn.Module) -> Tensor:
             return self.ends[network].inputs(basis, source, target) if network in self.ends else basis

@@ -53,9 +53,9 @@ class _Radial(Radial):
     by_pair = False
 
     def __init__(self, model: Any, blocks: list[_Block], cutoff: float, dtype: torch.dtype) -> None:
-        embedding, *interactions = blocks
+        (embedding, *interactions), self.dtype = blocks, dtype
         self.basis, self.cutoff, self.cutoffs = (
-            cast(model.bond_expansion, dtype),
+            cast(model.bond_expansion),
             cutoff,
             [b.module.cutoff for b in blocks],
         )
@@ -64,7 +64,7 @@ class _Radial(Radial):
         self.kernels = [ConvolutionKernel.of(block.plan.conv._form, block is embedding) for block in blocks]
 
     def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
-        basis = self.basis(lengths)
+        basis = self.basis(lengths).to(self.dtype)
         values = [with_ones(basis), *(by_part(*network, basis) for network in self.networks)]
         return [x * cosine_cutoff(lengths, end).unsqueeze(1) for x, end in zip(values, self.cutoffs, strict=True)]
 

@@ -30,9 +30,9 @@ _OTHERS = "NodeTypeEmbed", "SphericalHarmonicEdgeAttrs", "ConvNetLayer", "ZBL", 
 class _Radial(OfPaths):
     def __init__(self, encoders: list[Any], paths: list[Paths], cutoff: float, dtype: torch.dtype) -> None:
         super().__init__(paths, cutoff, dtype)
-        self.steps, self.by_pair = [cast(module, dtype) for module in encoders], encoders[0]._per_edge_type
+        self.steps, self.by_pair = [cast(module) for module in encoders], encoders[0]._per_edge_type
         for module in self.steps:
-            module._output_dtype = module.model_dtype = dtype
+            module._output_dtype = module.model_dtype = torch.float64
 
     def reach(self, source: int, target: int) -> float:
         normalizer = self.steps[0]
@@ -41,7 +41,7 @@ class _Radial(OfPaths):
         return min(self.cutoff, 1 / float(normalizer._rmax_recip[target * normalizer.num_types + source]))
 
     def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
-        basis = self._data(lengths, source, target)["edge_embedding"]
+        basis = self._data(lengths, source, target)["edge_embedding"].to(self.dtype)
         return [features(network, basis) for network in self.networks]
 
     def _data(self, lengths: Tensor, source: Tensor, target: Tensor) -> dict[str, Tensor]:
@@ -56,11 +56,11 @@ class _Radial(OfPaths):
 
 class _Repulsion(_Radial):
     def __init__(self, steps: list[Any], cutoff: float, dtype: torch.dtype) -> None:
-        super().__init__(steps, [], cutoff, torch.float64)  # as in NequIP, whatever the model's precision
+        super().__init__(steps, [], cutoff, dtype)
         self.by_pair = True
 
     def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
-        return [self._data(lengths.double(), source, target)["atomic_energy"][: len(lengths)]]
+        return [self._data(lengths, source, target)["atomic_energy"][: len(lengths)]]
 
 
 class _Layer:

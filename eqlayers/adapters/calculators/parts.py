@@ -27,8 +27,8 @@ def kind_of(module: Any, *known: str) -> str:
     return type(module).__name__
 
 
-def cast(module: Module, dtype: torch.dtype) -> Module:
-    """A fixed copy. Tables are made and checked from one in float64."""
+def cast(module: Module, dtype: torch.dtype = torch.float64) -> Module:
+    """A fixed copy."""
     return copy_of(module).to(dtype).requires_grad_(False)
 
 
@@ -75,7 +75,7 @@ class Paths:
         features = (space_operand(structure(space)) for space in (self.summed, self.sent))
         operands = *features, form.operands[2], packed_operand(channels[is_kept])
         self.kernel = ConvolutionKernel.of(Form(operands, parts, form.values[terms]), True)
-        self.matrix = last_matrix(cast(network, torch.float64))[:, torch.from_numpy(np.repeat(is_kept, channels))]
+        self.matrix = last_matrix(cast(network))[:, torch.from_numpy(np.repeat(is_kept, channels))]
 
     def widened(self, summed: Tensor) -> Tensor:
         """In e3nn's layout: with zeros for the paths that were dropped."""
@@ -88,5 +88,5 @@ class OfPaths(Radial):
     """The radial part of some :class:`Paths`."""
 
     def __init__(self, paths: Sequence[Paths], cutoff: float, dtype: torch.dtype) -> None:
-        self.cutoff, self.networks = cutoff, [cast(each.network, dtype) for each in paths]
+        self.cutoff, self.dtype, self.networks = cutoff, dtype, [cast(each.network, dtype) for each in paths]
         self.kernels, self.matrices = [each.kernel for each in paths], [each.matrix for each in paths]

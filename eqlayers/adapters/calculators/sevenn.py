@@ -33,13 +33,13 @@ class _Radial(OfPaths):
 
     def __init__(self, embedding: Any, paths: list[Paths], cutoff: float, dtype: torch.dtype) -> None:
         super().__init__(paths, cutoff, dtype)
-        self.basis, self.envelope = cast(embedding.basis_function, dtype), cast(embedding.cutoff_function, dtype)
+        self.basis, self.envelope = cast(embedding.basis_function), cast(embedding.cutoff_function)
 
     def breaks(self, source: int, target: int) -> list[float]:
         return [self.envelope.r_on] if hasattr(self.envelope, "r_on") else []
 
     def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
-        inputs = self.basis(lengths) * self.envelope(lengths).unsqueeze(1)
+        inputs = (self.basis(lengths) * self.envelope(lengths).unsqueeze(1)).to(self.dtype)
         return [features(network, inputs) for network in self.networks]
 
 

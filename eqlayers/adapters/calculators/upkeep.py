@@ -127,8 +127,12 @@ class Upkeep:
             # TorchScript would spend longer on optimizing the original than this one call takes.
             with torch.jit.optimized_execution(False):
                 self._cls._original.calculate(reference, atoms, ["energy", "forces"], all_changes)
-                results = self._twin._results(atoms, simulation)
-            compare(results, reference.results, simulation.potentials[0].dtype, is_first)
+                found = [self._twin._results(atoms, simulation)]
+                if is_first:  # with tables too
+                    with simulation.with_tables():
+                        found.append(self._twin._results(atoms, simulation))
+            for results in found:
+                compare(results, reference.results, simulation.potentials[0].dtype, is_first)
         finally:
             del in_trial.is_set
 
