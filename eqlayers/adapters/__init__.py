@@ -18,9 +18,9 @@ def accelerate(model: Subject) -> Subject:
     Each module that is replaced is checked against its original; one that is unknown or disagrees is left alone. The
     logger ``"eqlayers"`` lists both at level INFO.
 
-    A **calculator**'s radial networks become tables where those pay, and its neighbour list is kept. Forces agree to 1e-4 of the
-    largest in float32, and 1e-8 in float64. That is checked on small structures; a calculator that fails, or is of an
-    unknown form, runs its own code on the accelerated model, and logs why.
+    A **calculator**'s radial networks become tables where those pay, and its neighbour list is kept. Forces agree to
+    1e-4 of the largest in float32, and 1e-8 in float64. That is checked on small structures; a calculator that fails,
+    or is of an unknown form, runs its own code on the accelerated model, and logs why.
 
     Whatever a program changes in the copy, the next result is the one that the original would give after that change.
     """
