@@ -34,12 +34,15 @@ CALCULATORS = {
     "sevenn.calculator": "SevenNetCalculator",
     "matgl.ext.ase": "PESCalculator",
 }
+PREFIX = "eqlayers-run: "  # of each line of ours among the command's own
 _PACKAGES = "torch.package.package_importer"  # a .nequip.zip brings its own copy of its classes
 _BORROWED = "eqlayers.adapters.borrowed"
 
 
-def _say(message: str) -> None:
-    print(f"eqlayers-run: {message}", file=sys.stderr, flush=True)
+@functools.cache
+def say(message: str) -> None:
+    """Each message once."""
+    print(PREFIX + message, file=sys.stderr, flush=True)
 
 
 def _hook_model(cls: Any) -> None:
@@ -91,7 +94,7 @@ def _hook(name: str, module: ModuleType) -> None:
     try:
         hook(getattr(module, cls))
     except AttributeError as error:
-        _say(f"this version of {name.partition('.')[0]} is unknown, so its {cls} runs as it is: {error}")
+        say(f"this version of {name.partition('.')[0]} is unknown, so its {cls} runs as it is: {error}")
 
 
 class _Finder(importlib.abc.MetaPathFinder):
@@ -128,12 +131,12 @@ def _prepare(arguments: list[str]) -> Callable[[], object]:
         return lambda: sys.exit(entry.load()())  # noqa: B023
     path = path or shutil.which(command)
     if path is None:
-        _say(f"{command}: no such command or file")
+        say(f"{command}: no such command or file")
         sys.exit(127)
     with open(path, "rb") as file:
         is_python = path.endswith(".py") or re.match(rb"#!.*python", file.readline(200))
     if not is_python or path != command and os.path.dirname(path) != os.path.dirname(sys.executable):
-        _say(f"{command} is no Python script of this environment, so it runs as it is")
+        say(f"{command} is no Python script of this environment, so it runs as it is")
         os.execv(path, arguments)
     sys.argv, sys.path[0] = [path, *rest], str(Path(path).resolve().parent)
     return functools.partial(runpy.run_path, path, run_name="__main__")
@@ -152,7 +155,7 @@ def main() -> None:
         start()
     finally:
         if _BORROWED not in sys.modules:
-            _say(
+            say(
                 "accelerated nothing: the command called no model of MACE, NequIP, Allegro, SevenNet, TACE or TensorNet"
             )
 

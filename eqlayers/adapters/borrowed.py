@@ -17,10 +17,12 @@ import torch
 import torch.utils.checkpoint
 from torch import Tensor, nn
 
+from eqlayers_run import PREFIX, say
+
 from ..execution.kernels.library import cpu_backend, survive_forks
 from .base import Accelerated, Unsupported
 from .models import replace_modules
-from .versions import log_level
+from .versions import note_exact_path
 
 _ABSENT = object()
 _lock = threading.RLock()
@@ -32,12 +34,7 @@ _log = logging.getLogger("eqlayers")
 _log.propagate = False
 _log.setLevel(logging.WARNING)
 _log.addHandler(_handler := logging.StreamHandler())
-_handler.setFormatter(logging.Formatter("eqlayers-run: %(message)s"))
-
-
-@functools.cache
-def say(message: str) -> None:
-    print(f"eqlayers-run: {message}", file=sys.stderr, flush=True)
+_handler.setFormatter(logging.Formatter(PREFIX + "%(message)s"))
 
 
 def _loan(owner: Any, make: Callable[[Any], Any], fits: Callable[[Any], bool] | None = None) -> Any:
@@ -177,7 +174,7 @@ def _upkeep_of(calculator: Any) -> Any:
     try:
         return Upkeep(accelerated_class(calculator))
     except Unsupported as reason:
-        _log.log(log_level([calculator]), "%s keeps the exact path: %s", type(calculator).__name__, reason)
+        note_exact_path(calculator, reason)
         return None
 
 

@@ -18,11 +18,10 @@ from .base import Accelerated, Unsupported
 from .e3nn import NOISE, TensorProduct
 from .radial import FactoredCall
 
+PLAIN_BLOCKS = [f"RealAgnostic{kind}InteractionBlock" for kind in ("", "Residual", "Density", "DensityResidual")]
+GATED_BLOCK = "RealAgnosticResidualNonLinearInteractionBlock"
 # The blocks that do nothing to their weights but scale each edge's.
-_FACTORED = {
-    f"RealAgnostic{kind}InteractionBlock"
-    for kind in ("", "Residual", "Density", "DensityResidual", "AttResidual", "ResidualNonLinear")
-}
+_FACTORED = {*PLAIN_BLOCKS, GATED_BLOCK, "RealAgnosticAttResidualInteractionBlock"}
 
 
 class SymmetricContraction(Accelerated, symmetric_contraction.SymmetricContraction):

@@ -58,3 +58,8 @@ def _version(package: str) -> str:
 
 def _numbers(version: str) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", version)[:3]]
+
+
+def note_exact_path(calculator: object, reason: object) -> None:
+    message = "%s keeps the exact path, which is slower: %s"
+    logging.getLogger("eqlayers").log(log_level([calculator]), message, type(calculator).__name__, reason)

@@ -12,6 +12,8 @@ from typing import Any, NoReturn
 
 import torch
 
+from eqlayers_run import PREFIX, say
+
 from .exchange import together, world_of
 from .fix import Callback, agreed_plugin
 from .limits import refuse_commands
@@ -25,7 +27,7 @@ def main(arguments: list[str]) -> None:
     try:
         probe = _open_lammps(["-screen", "none", "-log", "none", "-nocite"])
     except (ValueError, OSError) as error:
-        sys.exit(f"eqlayers-run: {error}")
+        sys.exit(f"{PREFIX}{error}")
     is_parallel = probe.extract_setting("world_size") > 1
     if is_parallel and "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)  # as LAMMPS does; the ranks fill the cores
@@ -52,7 +54,7 @@ def _run_with_pair_style(arguments: list[str], plugin: Plugin) -> int:
     try:
         lmp = _open_lammps(arguments)
     except Exception as error:  # LAMMPS raises plain exceptions
-        sys.exit(f"eqlayers-run: {error}")
+        sys.exit(f"{PREFIX}{error}")
     plugin.hosts[lmp.lmp.value] = lmp, None
     lmp.command(f'plugin load "{plugin.path}"')
     status = plugin.library.eqlayers_run_input(lmp.lmp)
@@ -64,7 +66,7 @@ def _run_with_fix(arguments: list[str], reason: str, universe: Any) -> None:
     lmp = None
 
     def stop(message: str) -> NoReturn:
-        print(f"eqlayers-run: {message}", file=sys.stderr, flush=True)
+        say(message)
         if lmp is not None:
             lmp.flush_buffers()
         if universe is not None:

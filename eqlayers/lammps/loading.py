@@ -2,12 +2,13 @@
 
 import functools
 import os
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
+
+from eqlayers_run import say
 
 from ..adapters import accelerate
 from ..execution.kernels.library import cpu_backend
@@ -26,7 +27,7 @@ def load_model(lmp: Any, style: str, options: Sequence[str], coefficients: Seque
     calculator = _kept(style.partition("/")[0], path, tuple(settings.items()), _stamp(path))
     model = Model(lmp, calculator, words[1:], totals)
     if lmp.extract_setting("universe_rank") == 0:
-        _say_once(path)
+        say(f"accelerated {path} for LAMMPS, on {cpu_backend()}")
     return model
 
 
@@ -35,11 +36,6 @@ def _stamp(path: str) -> object:
     files = sorted(Path(path).iterdir()) if os.path.isdir(path) else [Path(path)]
     stats = (file.stat() for file in files if os.path.isfile(file))
     return tuple((stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats)
-
-
-@functools.cache
-def _say_once(path: str) -> None:
-    print(f"eqlayers-run: accelerated {path} for LAMMPS, on {cpu_backend()}", file=sys.stderr, flush=True)
 
 
 @functools.lru_cache(maxsize=2)

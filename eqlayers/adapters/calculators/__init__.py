@@ -11,7 +11,7 @@ from ...execution.kernels.library import cpu_backend
 from ...simulation.calculator import FastCalculator
 from ..base import Unsupported
 from ..models import accelerate_model, replacements_in
-from ..versions import log_level
+from ..versions import log_level, note_exact_path
 from .state import fresh, is_of_known_package, models_of, replaced_methods
 
 _log = logging.getLogger("eqlayers")
@@ -47,7 +47,7 @@ def _accelerated(calculator: Any) -> Any:
     try:
         cls = accelerated_class(calculator)
     except Unsupported as reason:
-        _log.log(log_level([calculator]), "%s keeps the exact path: %s", type(calculator).__name__, reason)
+        note_exact_path(calculator, reason)
         cls = None
     result = fresh(calculator, None if cpu_backend() == "torch" else cls, accelerate_model)
     if type(result) is cls:

@@ -13,17 +13,14 @@ from ...simulation.folding import FoldedLinear, LinearByType, channels_last, nar
 from ...simulation.kept import Kept
 from ...simulation.network import Kinds
 from ..base import Unsupported
-from ..mace import SymmetricContraction
+from ..mace import GATED_BLOCK, PLAIN_BLOCKS, SymmetricContraction
 from .parts import Paths, by_element, kind_of
-
-_PLAIN = [f"RealAgnostic{kind}InteractionBlock" for kind in ("", "Residual", "Density", "DensityResidual")]
-_GATED = "RealAgnosticResidualNonLinearInteractionBlock"
 
 
 def translated_layers(model: Any, dtype: torch.dtype, kept: Kept) -> list["Layer"]:
     layers: list[Layer] = []
     for block, product in zip(model.interactions, model.products, strict=True):
-        cls = _GatedLayer if kind_of(block, *_PLAIN, _GATED) == _GATED else _PlainLayer
+        cls = _GatedLayer if kind_of(block, *PLAIN_BLOCKS, GATED_BLOCK) == GATED_BLOCK else _PlainLayer
         layers.append(cls(block, product, dtype, sum(layer.has_density for layer in layers), kept))
     if all(type(readout).__name__ == "LinearReadoutBlock" for readout in [*model.readouts][:-1]):
         for layer, following in reversed(list(itertools.pairwise(layers))):

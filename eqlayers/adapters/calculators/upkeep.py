@@ -1,7 +1,6 @@
 """A calculator's simulations: made from a private copy, compared with the original, and dropped at any change."""
 
 import inspect
-import logging
 import threading
 from collections.abc import Hashable
 from pathlib import Path
@@ -18,7 +17,7 @@ from ..base import FIXED, Unsupported, has_global_hooks, is_watched
 from ..copies import private_copy
 from ..models import replace_modules, replacements_in
 from ..snapshot import Snapshot
-from ..versions import log_level, package_of
+from ..versions import note_exact_path, package_of
 from .state import fresh, models_of, names_read, replaced_methods
 from .trials import Trials, compare
 
@@ -139,8 +138,7 @@ class Upkeep:
     def _say(self, calculator: Any, reason: str) -> None:
         if reason not in self._said:
             self._said.add(reason)
-            message = "%s keeps the exact path, which is slower: %s"
-            logging.getLogger("eqlayers").log(log_level([calculator]), message, type(calculator).__name__, reason)
+            note_exact_path(calculator, reason)
 
 
 def _fixed(model: nn.Module) -> nn.Module:
