@@ -11,10 +11,9 @@ from .constants import is_plain
 from .definitions.circuit import interpret
 from .dispatch import can_run
 from .kernels import circuit as kernel
+from .kernels.function import KernelFunction, is_small
 from .kernels.notices import note_leaving
-from .kernels.tensors import is_used, is_watched, obstacle_in, transforms_are_active
-
-_SMALL = 2**14  # features in a call, under which a needless gradient costs less than asking whether it is needed
+from .kernels.tensors import is_used, is_watched, obstacle_in
 
 
 def evaluate(build: Callable[[], Circuit | None], define: Callable[..., Tensor], inputs: Sequence[Tensor]) -> Tensor:
@@ -25,62 +24,32 @@ def evaluate(build: Callable[[], Circuit | None], define: Callable[..., Tensor],
         note_leaving("a circuit, such as a gate, a norm, a bias or harmonics, under torch.func")
         return define(*inputs)
     circuit = build()
-    return define(*inputs) if circuit is None else _apply(circuit, inputs)[0]
+    return define(*inputs) if circuit is None else _Run.call(circuit, *inputs)[0]
 
 
-def _apply(circuit: Circuit, tensors: Sequence[Tensor]) -> Any:
-    if transforms_are_active():
-        return _TransformedRun.apply(circuit, *tensors)
-    return _Run.apply(circuit, *tensors) if torch.is_grad_enabled() else _run(circuit, tensors)
-
-
-def _run(circuit: Circuit, tensors: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
-    return interpret(circuit, tensors) if is_watched() else kernel.run(circuit, tensors)
-
-
-def _save(ctx: Any, circuit: Circuit, tensors: Sequence[Tensor]) -> None:
-    ctx.circuit = circuit
-    ctx.save_for_backward(*tensors)
-    ctx.set_materialize_grads(False)
-
-
-class _Run(torch.autograd.Function):
+class _Run(KernelFunction):
     """It saves only its inputs. Its backward pass runs the circuit's pullback, which computes again what it needs."""
 
     @staticmethod
-    def forward(ctx: Any, circuit: Circuit, *tensors: Tensor) -> tuple[Tensor | None, ...]:
-        _save(ctx, circuit, tensors)
-        return _run(circuit, tensors)
+    def run(circuit: Circuit, tensors: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
+        return interpret(circuit, tensors) if is_watched() else kernel.run(circuit, tensors)
+
+    @staticmethod
+    def vmap(*_: Any) -> None:
+        """Only plain tensors come here within ``torch.func``, as when a checkpoint is recomputed."""
+        raise AssertionError("torch asks for a rule, but no tensor here is batched")
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         inputs = ctx.saved_tensors
         given = {number: gradient for number, gradient in enumerate(gradients) if gradient is not None}
-        is_small = inputs[0].numel() < _SMALL
+        is_cheap = is_small(inputs[0].numel())
         edges = enumerate(ctx.next_functions)
-        wanted = tuple(n for n, (node, _) in edges if node is not None and (n == 0 or is_small or is_used(node)))
-        pullback, tensors = ctx.circuit.pullback(tuple(given), wanted), [*inputs, *given.values()]
+        wanted = tuple(n for n, (node, _) in edges if node is not None and (n == 0 or is_cheap or is_used(node)))
+        pullback, tensors = ctx.task.pullback(tuple(given), wanted), [*inputs, *given.values()]
         if all(is_plain(x) and not obstacle_in(x) for x in tensors):
-            results = _apply(pullback, tensors)
+            results = _Run.call(pullback, *tensors)
         else:
             note_leaving("a batched gradient, or one with a tangent, in a circuit, such as a gate or a norm")
             results = interpret(pullback, tensors)
         return None, *map(dict(zip(wanted, results, strict=True)).get, range(len(inputs)))
-
-
-class _TransformedRun(torch.autograd.Function):
-    """The same, for plain tensors within ``torch.func``: a checkpoint may be recomputed there."""
-
-    backward = staticmethod(_Run.backward)
-
-    @staticmethod
-    def forward(circuit: Circuit, *tensors: Tensor) -> tuple[Tensor | None, ...]:
-        return _run(circuit, tensors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        _save(ctx, inputs[0], inputs[1:])
-
-    @staticmethod
-    def vmap(*_: Any) -> None:
-        raise AssertionError("torch asks for a rule, but no tensor here is batched")

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from .batching import run_batched
+from .function import KernelFunction, is_small
 from .kernel import Kernel, partials, shape_only
 from .notices import note_leaving
 from .tensors import alive, below_vmap, is_ordinary, is_used, obstacle_in, transforms_are_active, without_old_batching
 
 Definition = Callable[..., Tensor]
-
-_SMALL = 2**14  # numbers in each of a call's first two inputs
 
 
 class Task:
@@ -28,26 +27,33 @@ class Task:
     def __init__(self, kernel: Kernel, define: Definition | None, wanted: list[int], count: int) -> None:
         self.kernel, self.define, self.wanted, self.count = kernel, define, wanted, count
 
-    def run(self, tensors: Sequence[Any]) -> tuple[Tensor, ...]:
-        return tuple(partials(self.kernel.key, self.wanted, tensors[: self.count], tensors[self.count :]))
-
 
 def apply(task: Task, *tensors: Any) -> Sequence[Tensor]:
-    """Most backward passes record no graph, and can spare the cost of a node."""
-    if transforms_are_active():
-        return below_vmap(functools.partial(_apply_batched, task), tensors) or _TransformedPartials.apply(
-            task, *tensors
-        )
-    return Partials.apply(task, *tensors) if torch.is_grad_enabled() else task.run(alive(tensors))
+    if transforms_are_active() and (results := below_vmap(functools.partial(_apply_batched, task), tensors)):
+        return results
+    return Partials.call(task, *tensors)
 
 
-class Partials(torch.autograd.Function):
+class Partials(KernelFunction):
     """∂S/∂operand for each wanted operand. Its backward pass is itself, with a result's gradient as an operand."""
 
     @staticmethod
-    def forward(ctx: Any, task: Task, *tensors: Any) -> tuple[Tensor, ...]:
-        _save(ctx, task, tensors)
-        return task.run(tensors)
+    def run(task: Task, tensors: Sequence[Any]) -> tuple[Tensor, ...]:
+        return tuple(partials(task.kernel.key, task.wanted, tensors[: task.count], tensors[task.count :]))
+
+    @staticmethod
+    def save(ctx: Any, tensors: Sequence[Any]) -> None:
+        """Only what a gradient needs, so that the rest may be freed or changed in place."""
+        task, saved, ctx.unsaved = ctx.task, list(tensors), {}
+        for number in _unneeded(task.kernel.factors, tuple(task.wanted), ctx.needs_input_grad[task.count + 1 :]):
+            if (x := saved[task.count + number]) is not None:
+                saved[task.count + number], ctx.unsaved[number] = None, _Unsaved(x.shape, x.dtype, x.device)
+        ctx.save_for_backward(*saved)
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[int | None], task: Task, *tensors: Any) -> Any:
+        results = _apply_batched(task, info.batch_size, tensors, axes[1:])
+        return tuple(results), (0,) * len(results)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -75,25 +81,6 @@ def _first_derivatives(task: Task, indices: Sequence[Tensor], operands: list[Any
         for number, result in zip(wanted, results, strict=True):
             grads[number] = result
     return grads
-
-
-class _TransformedPartials(torch.autograd.Function):
-    """The same, in the form that ``torch.func`` needs. That form costs more on each call."""
-
-    backward = staticmethod(Partials.backward)
-
-    @staticmethod
-    def forward(task: Task, *tensors: Any) -> tuple[Tensor, ...]:
-        return task.run(tensors)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        _save(ctx, inputs[0], inputs[1:])
-
-    @staticmethod
-    def vmap(info: Any, axes: Sequence[int | None], task: Task, *tensors: Any) -> Any:
-        results = _apply_batched(task, info.batch_size, tensors, axes[1:])
-        return tuple(results), (0,) * len(results)
 
 
 def _apply_batched(task: Task, size: int, tensors: Sequence[Any], axes: Sequence[int | None]) -> list[Tensor]:
@@ -136,17 +123,6 @@ def _unneeded(factors: int, wanted: tuple[int, ...], is_moving: tuple[bool, ...]
     return [number for number, factor in enumerate(factor_of) if factor in unneeded]
 
 
-def _save(ctx: Any, task: Task, tensors: Sequence[Any]) -> None:
-    """Save only what a gradient needs, so that the rest may be freed or changed in place."""
-    saved, count, ctx.unsaved = list(tensors), task.count, {}
-    for number in _unneeded(task.kernel.factors, tuple(task.wanted), ctx.needs_input_grad[count + 1 :]):
-        if (x := saved[count + number]) is not None:
-            saved[count + number], ctx.unsaved[number] = None, _Unsaved(x.shape, x.dtype, x.device)
-    ctx.task = task
-    ctx.save_for_backward(*saved)
-    ctx.set_materialize_grads(False)
-
-
 def _restore(ctx: Any) -> tuple[Sequence[Tensor], list[Any]]:
     saved, count = ctx.saved_tensors, ctx.task.count
     operands = list(saved[count:])
@@ -164,15 +140,10 @@ def _needed(ctx: Any, operands: Sequence[Any]) -> set[int]:
         if node is None or factor in needed:
             continue
         # Asking about a leaf can cost as much as a small kernel, so ask about no leaf but the weights of a large one.
-        is_cheap = factor < last or _is_small(operands[1].numel()) and _is_small(operands[2].numel())
+        is_cheap = factor < last or is_small(operands[1].numel()) and is_small(operands[2].numel())
         if is_cheap and hasattr(node, "variable") or is_used(node):
             needed.add(factor)
     return needed
-
-
-def _is_small(size: int) -> bool:
-    """Comparing a compiler's symbolic size would make it compile again for larger batches."""
-    return not isinstance(size, int) or size <= _SMALL
 
 
 def _by_kernel(
