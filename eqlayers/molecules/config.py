@@ -4,7 +4,7 @@ import glob
 import math
 import typing
 from collections.abc import Collection, Mapping
-from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass
+from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -251,6 +251,14 @@ class Config:
     @property
     def processes(self) -> int:
         return self.trainer.devices * self.trainer.num_nodes
+
+    def decide(self, values: Mapping[str, Any]) -> "Config":
+        """With each undecided key at its value."""
+        sections: dict[str, Any] = {}
+        for key in self.undecided:
+            section, name = key.split(".")
+            sections[section] = replace(sections.get(section, getattr(self, section)), **{name: values[key]})
+        return replace(self, **sections, undecided=())
 
     def settings(self) -> dict[str, Any]:
         """As a run stores them."""

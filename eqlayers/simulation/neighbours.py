@@ -3,6 +3,7 @@
 import functools
 import logging
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,11 +76,11 @@ class Neighbours:
     def __init__(self, cutoff: float) -> None:
         self.cutoff, self._searched = cutoff, Configuration(np.zeros((0, 3)), np.zeros((0, 3)))
 
-    def is_valid(self, positions: np.ndarray, periods: np.ndarray) -> bool:
-        return Configuration(positions, periods).is_near(self._searched, self.cutoff)
-
-    def edges(self, positions: np.ndarray, periods: np.ndarray) -> Edges:
-        if not self.is_valid(positions, periods):
+    def edges(self, positions: np.ndarray, periods: np.ndarray, check: Callable[[], object] | None = None) -> Edges:
+        """``check`` is called before a new search, and may refuse the structure."""
+        if not Configuration(positions, periods).is_near(self._searched, self.cutoff):
+            if check is not None:
+                check()
             self._pairs = Pairs(*find_pairs(positions, periods, self.cutoff + SKIN))
             self._searched = Configuration(positions.copy(), periods.copy())
         return self._pairs.edges(positions, periods, self.cutoff)

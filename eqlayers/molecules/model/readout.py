@@ -44,8 +44,15 @@ def gather(kind: str, parts: Sequence[Tensor], graph: Graph, atoms: Tensor | sli
         a = a + ((b * r + v) * r).sum(1, keepdim=True)
     else:
         outer = (b * r / 2 + v).unsqueeze(2) * r.unsqueeze(1)
-        a = a * torch.eye(3).to(a).flatten() + (outer + outer.mT).flatten(1) + sum(parts[2:])
+        a = a * isotropic(kind).to(a) + (outer + outer.mT).flatten(1) + sum(parts[2:])
     return _SHARE * graph.total(a, atoms)
+
+
+def isotropic(kind: str) -> Tensor:
+    """The flat value of this readout that no rotation changes: one, the unit matrix, or the zero vector."""
+    if kind == "polarizability":
+        return torch.eye(3, device="cpu").flatten()
+    return torch.zeros(3, device="cpu") if kind == "dipole" else torch.ones(1, device="cpu")
 
 
 def widths(kind: str, max_rank: int) -> list[int]:

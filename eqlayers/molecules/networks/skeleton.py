@@ -32,6 +32,11 @@ def space(*terms: str) -> Space:
     return Space("+".join(terms), layout="channels_last")
 
 
+def places(is_centre: Tensor) -> Tensor:
+    """Of each centre, among the centres."""
+    return is_centre.cumsum(0) - 1
+
+
 class Bonds(NamedTuple):
     ends: Tensor  # (2, edges): sources, then targets
     harmonics: Tensor  # of the direction
@@ -148,31 +153,40 @@ class SkeletonNetwork(nn.Module):
         nn.init.constant_(layer.get_parameter("weight"), math.sqrt(2))
         return layer
 
-    def bonds(self, ends: Tensor, vectors: Tensor, chosen: Tensor, basis: RadialBasis) -> Bonds:
-        edges = chosen.nonzero()[:, 0]
-        vectors = vectors.index_select(0, edges)
-        length = torch.linalg.vector_norm(vectors, dim=1)
-        return Bonds(ends.index_select(1, edges), self.directions(vectors / length.unsqueeze(1)), basis(length))
-
     def forward(self, elements: Tensor, vectors: Tensor, edge_index: Tensor, is_centre: Tensor) -> Tensor:
         """One-hot ``(atoms, elements)``, ``(edges, 3)``, ``(2, edges)``, bools ``(atoms,)`` to ``(centres, dim)``.
 
         The edges are all pairs within the cutoff, in both directions. A vector points from target to source. A batch
         is one graph, with no edge between its molecules.
         """
-        source, target = edge_index
-        number = is_centre.cumsum(0) - 1  # of each centre, among the centres
-        is_near = torch.linalg.vector_norm(vectors, dim=1) < self.near.cutoff
-        # At first, an atom is known by its element alone. So the first sources are elements, with 0 for an unknown one.
-        element = (elements @ torch.arange(1, elements.shape[1] + 1).to(elements)).long()
-        from_element = torch.stack([element[source], number[target]])
-        around = self.bonds(from_element, vectors, is_centre[target] & is_near, self.near)
-        between = self.bonds(number[edge_index], vectors, is_centre[target] & is_centre[source], self.far)
-
-        x, h = self.first_round(elements[is_centre] @ self.embedding.weight, around)
+        around = self.bonds_from_elements(elements, vectors, edge_index, is_centre)
+        between = self.bonds_between_centres(vectors, edge_index, is_centre)
+        x = elements[is_centre] @ self.embedding.weight
+        x, h = self.first_round(x, around)
         for n in range(1, len(self.updates)):
             x, h = self.later_round(n, x, h, between)
-        return self.out(torch.cat([self.head(x), h], dim=1) if self.gives_tensors else self.head(x))
+        return self.read_out(x, h)
+
+    def bonds_from_elements(self, elements: Tensor, vectors: Tensor, edge_index: Tensor, is_centre: Tensor) -> Bonds:
+        """From each atom nearby to a centre.
+
+        At first, an atom is known by its element alone. So the sources are elements, from 1, with 0 for an unknown one.
+        """
+        source, target = edge_index
+        element = (elements @ torch.arange(1, elements.shape[1] + 1).to(elements)).long()
+        ends = torch.stack([element[source], places(is_centre)[target]])
+        is_near = torch.linalg.vector_norm(vectors, dim=1) < self.near.cutoff
+        return self.bonds(ends, vectors, is_centre[target] & is_near, self.near)
+
+    def bonds_between_centres(self, vectors: Tensor, edge_index: Tensor, is_centre: Tensor) -> Bonds:
+        source, target = edge_index
+        return self.bonds(places(is_centre)[edge_index], vectors, is_centre[source] & is_centre[target], self.far)
+
+    def bonds(self, ends: Tensor, vectors: Tensor, chosen: Tensor, basis: RadialBasis) -> Bonds:
+        edges = chosen.nonzero()[:, 0]
+        vectors = vectors.index_select(0, edges)
+        length = torch.linalg.vector_norm(vectors, dim=1)
+        return Bonds(ends.index_select(1, edges), self.directions(vectors / length.unsqueeze(1)), basis(length))
 
     def first_round(self, x: Tensor, bonds: Bonds) -> tuple[Tensor, Tensor]:
         norm, table = self.norms[0], nn.functional.pad(self.embedding.weight, (0, 0, 1, 0))
@@ -188,3 +202,7 @@ class SkeletonNetwork(nn.Module):
         own = torch.cat([sent[:, : self.channels], tensors], dim=1)
         step, change = self.updates[n](scalars, summed + own)
         return x + step, h + change if self.updates[n].changes_tensors else h
+
+    def read_out(self, x: Tensor, h: Tensor) -> Tensor:
+        scalars = self.head(x)
+        return self.out(torch.cat([scalars, h], dim=1) if self.gives_tensors else scalars)

@@ -91,11 +91,15 @@ class PotentialCalculator(FastCalculator):
         self.results, atoms = {}, self.atoms
         self._evaluator.check_composition(atoms)
         periods, neighbours = atoms.cell[periodic_axes(atoms)], self._simulation.neighbours
-        is_finite = len(atoms) and np.isfinite(atoms.positions).all() and np.isfinite(periods).all()
+
+        def check() -> None:
+            check_geometry(Structure.of(atoms), neighbours.cutoff, self._evaluator.shortest)
+
         try:
-            if not is_finite or not neighbours.is_valid(atoms.positions, periods):
-                check_geometry(Structure.of(atoms), neighbours.cutoff, self._evaluator.shortest)
-            outcome = self._simulation.potentials[0].evaluate(atoms.numbers, neighbours.edges(atoms.positions, periods))
+            if not (len(atoms) and np.isfinite(atoms.positions).all() and np.isfinite(periods).all()):
+                check()
+            edges = neighbours.edges(atoms.positions, periods, check)
+            outcome = self._simulation.potentials[0].evaluate(atoms.numbers, edges)
         except TooClose as error:
             if not np.array_equal(atoms.numbers, self._last_numbers):
                 raise

@@ -19,7 +19,10 @@ from .evaluator import Evaluator
 
 
 class Predictor:
-    """A trained model. ``target`` and ``unit`` say what it predicts; ``elements``, which it has seen."""
+    """A trained model, as :func:`load` gives it. See :doc:`prediction <prediction>`.
+
+    ``target`` and ``unit`` say what it predicts; ``elements``, which it has seen.
+    """
 
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator

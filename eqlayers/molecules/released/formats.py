@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ..model.readout import isotropic
+
 
 def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
     """Only QM9's models differ: in the form of their references, and in the names of their weights."""
@@ -21,10 +23,9 @@ def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
 def _references(readout: str, elements: list[int], coefficients: list[float], scale: float) -> dict[str, Any]:
     """A pooled target had one coefficient, and so had a dipole, which it did not use."""
     amounts = np.resize(coefficients, len(elements) * (2 if readout == "extent" else 1))
-    unit = {"dipole": np.zeros(3), "polarizability": np.eye(3).ravel()}.get(readout, np.ones(1))
     return {
         "elements": list(elements),
-        "references": np.outer(amounts, unit).tolist(),
+        "references": np.outer(amounts, isotropic(readout).tolist()).tolist(),
         "scale": scale,
         "readout": readout,
         "extensive": readout != "pool",

@@ -1,12 +1,13 @@
-"""The settings for which no one value serves both molecules and crystals."""
+"""The values of the settings that are ``auto``, for :meth:`Config.decide`."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-from ..config import Config, PotentialConfig
+from ..config import Config, DataConfig, PotentialConfig
 from ..data.frames import Frame
 
+_MOLECULES = 96  # in a batch of QM9
 _ATOMS, _EDGES = 160, 2600  # at most, in a batch
 _FEW_FRAMES = 30  # for each element
 _ROOMY = 200  # Å³ for each atom. A cell with more is a box around a molecule
@@ -16,10 +17,14 @@ def _is_condensed(frame: Frame) -> bool:
     return frame.is_periodic and not frame.structure.volume > _ROOMY * frame.size
 
 
-def choose_settings(config: Config, train: Sequence[Frame], neighbours: float) -> tuple[Config, list[str]]:
-    """The config with a value for each ``auto``, and what to print about it."""
-    if not config.undecided:
-        return config, []
+def for_qm9(config: Config) -> dict[str, Any]:
+    assert isinstance(config.data, DataConfig)
+    share = min(math.ceil(_MOLECULES / config.processes), config.data.train_size // config.processes)
+    return {"data.batch_size": share * config.processes}
+
+
+def for_frames(config: Config, train: Sequence[Frame], neighbours: float) -> tuple[dict[str, Any], list[str]]:
+    """Also what to print about them. No one value serves both molecules and crystals."""
     atoms = sum(frame.size for frame in train) / len(train)
     elements = len({z for frame in train for z in frame.elements})
     is_molecular = 2 * sum(map(_is_condensed, train)) < len(train)
@@ -36,9 +41,5 @@ def choose_settings(config: Config, train: Sequence[Frame], neighbours: float) -
         "trainer.weight_decay": 0.1 if len(train) < _FEW_FRAMES * elements else 0.0,
     }
     chosen = " ".join(f"{key}={str(values[key]).lower()}" for key in config.undecided)
-    for key in config.undecided:
-        section, name = key.split(".")
-        changed: dict[str, Any] = {section: replace(getattr(config, section), **{name: values[key]})}
-        config = replace(config, **changed)
     kind = "molecules" if is_molecular else "periodic cells"
-    return replace(config, undecided=()), [f"Chosen for {kind} of about {atoms:.0f} atoms: {chosen}"]
+    return values, [f"Chosen for {kind} of about {atoms:.0f} atoms: {chosen}"] if chosen else []

@@ -32,7 +32,7 @@ from ..errors import UserError
 from ..files import write_text
 from ..model.fit import Fit
 from . import reports
-from .defaults import choose_settings
+from .defaults import for_frames
 from .problem import Batch, Problem, Split
 
 
@@ -72,7 +72,8 @@ class FramesProblem(Problem):
             cutoff = config.model.cutoff
             self.shortest = check_distances([*self.frames.values()], self.elements, cutoff, self.shows_progress)
             self.neighbours = max(mean_neighbours(train, cutoff), 1.0)
-            self.config, chosen = choose_settings(config, train, self.neighbours)
+            values, chosen = for_frames(config, train, self.neighbours)
+            self.config = config.decide(values)
             self.lines += chosen
         self.batch_size = min(self.config.data.batch_size, len(train) - len(train) % config.processes)
         if not self.batch_size:

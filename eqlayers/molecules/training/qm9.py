@@ -1,6 +1,5 @@
 """A target of QM9, scored by the mean absolute error."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,19 +13,10 @@ from ..config import Config, DataConfig, TargetConfig
 from ..data.graph import NO_EDGES, Graph, find_edges
 from ..data.splits import load_splits
 from ..model.fit import Fit
-from ..model.readout import invariants
+from ..model.readout import invariants, isotropic
 from . import reports
+from .defaults import for_qm9
 from .problem import Batch, Problem, Split
-
-_BATCH = 96
-
-
-def with_batch_size(config: Config) -> Config:
-    """For ``data.batch_size=auto``."""
-    if not config.undecided or not isinstance(config.data, DataConfig):
-        return config
-    share = min(math.ceil(_BATCH / config.processes), config.data.train_size // config.processes)
-    return replace(config, data=replace(config.data, batch_size=share * config.processes), undecided=())
 
 
 def fit_molecules(readout: str, graph: Graph, labels: Tensor) -> Fit:
@@ -38,9 +28,14 @@ def fit_molecules(readout: str, graph: Graph, labels: Tensor) -> Fit:
     else:
         amounts = torch.linalg.lstsq(shares, labels.mean(1, keepdim=True), driver="gelsd").solution
     scale = (labels - shares @ amounts).square().mean().sqrt().item()
-    unit = {"dipole": torch.zeros(3), "polarizability": torch.eye(3).flatten()}.get(readout, torch.ones(1))
     # A handful of molecules can be fitted exactly.
-    return replace(fit, references=(amounts * unit).tolist(), scale=scale if scale > 1e-6 else 1.0)
+    return replace(fit, references=(amounts * isotropic(readout)).tolist(), scale=scale if scale > 1e-6 else 1.0)
+
+
+def _trivial_fits(readout: str, graph: Graph, labels: Tensor) -> list[Fit]:
+    """The references alone, fitted to each of the label's values; for a dipole, its mean."""
+    kind = "pool" if readout == "dipole" else readout
+    return [fit_molecules(kind, graph, values) for values in labels.split(1, dim=1)]
 
 
 def _mean_over_processes(value: Tensor, device: torch.device) -> float:
@@ -55,13 +50,15 @@ class QM9Problem(Problem):
     evaluation_batch_size = 160
 
     def __init__(self, config: Config, saved: dict[str, Any] | None) -> None:
-        config = with_batch_size(config)
+        config = config.decide(for_qm9(config))
         assert isinstance(config.data, DataConfig) and isinstance(config.target, TargetConfig)
         self.config, self.target, self.batch_size = config, config.target, config.data.batch_size
         names: list[Split] = ["train", "val", "test"]
         self.splits = dict(zip(names, load_splits(config.data, config.target), strict=True))
         self.sizes = {split: len(molecules) for split, molecules in self.splits.items()}
-        self.fit = Fit(**saved["references"]) if saved else fit_molecules(self.target.readout, *self._whole("train"))
+        graph, labels = self._whole("train")
+        self.fit = Fit(**saved["references"]) if saved else fit_molecules(self.target.readout, graph, labels)
+        self._trivial = _trivial_fits(self.target.readout, graph, labels)
         self.error_name = f"{self.target.name} MAE ({self.target.unit})"
 
     def _whole(self, split: Split) -> tuple[Graph, Tensor]:
@@ -99,12 +96,6 @@ class QM9Problem(Problem):
             reports.write_predictions(run_dir, self.splits["test"].rows, labels.numpy(), values)
             reports.draw_parity(run_dir, "Test", [(name, target.unit, labels.numpy() - baseline, values - baseline)])
             print(f"{target.name} test MAE: {error:.4g} {target.unit}")
-        trivial = (labels - self._trivial(graph)).abs().mean().item()
+        guesses = torch.cat([fit.baseline(graph)[:, :1] for fit in self._trivial], dim=1)
+        trivial = (labels - guesses).abs().mean().item()
         return {"target": target.name, "unit": target.unit, "test_mae": error, "baseline_mae": trivial}
-
-    def _trivial(self, graph: Graph) -> Tensor:
-        """The references alone, fitted to each of the label's values; for a dipole, its mean."""
-        known, labels = self._whole("train")
-        kind = "pool" if self.target.readout == "dipole" else self.target.readout
-        fits = [fit_molecules(kind, known, values) for values in labels.split(1, dim=1)]
-        return torch.cat([fit.baseline(graph)[:, :1] for fit in fits], dim=1)

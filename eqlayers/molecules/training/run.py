@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import inspect
 import json
 import logging
 import platform
@@ -61,6 +62,15 @@ def _accelerator(name: str) -> str:
     return name if name != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
 
 
+def _ddp() -> DDPStrategy:
+    """The buffers are constants, so no step needs to send them. Newer versions of torch renamed that option."""
+    known = inspect.signature(torch.nn.parallel.DistributedDataParallel).parameters
+    options: dict[str, Any] = {
+        "forward_sync_buffers" if "forward_sync_buffers" in known else "broadcast_buffers": False
+    }
+    return DDPStrategy(**options)
+
+
 def _make_trainer(config: Config, empty_folder: str) -> lightning.Trainer:
     settings = config.trainer
     for name in ("lightning.pytorch", "lightning.fabric"):
@@ -71,7 +81,7 @@ def _make_trainer(config: Config, empty_folder: str) -> lightning.Trainer:
             accelerator=_accelerator(settings.accelerator),
             devices=settings.devices,
             num_nodes=settings.num_nodes,
-            strategy=DDPStrategy(broadcast_buffers=False) if config.processes > 1 else "auto",
+            strategy=_ddp() if config.processes > 1 else "auto",
             plugins=cluster.environment(config),
             default_root_dir=empty_folder,  # under SLURM, Lightning loads any hpc_ckpt_*.ckpt that it finds there
             inference_mode=False,  # forces are derivatives
