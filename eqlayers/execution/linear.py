@@ -9,6 +9,7 @@ from ..spaces import Space
 from ..spaces.space import structure
 from ..tables.hom import weight_shapes
 from .constants import Device
+from .definitions.ops import transposable
 from .definitions.transform import Transform
 from .dispatch import evaluate
 from .kernels.linear import LinearKernel
@@ -39,7 +40,7 @@ class LinearMap(ExactModule):
     def forward(self, x: Tensor, weights: Sequence[Tensor], kind: Sequence[Tensor] = ()) -> Tensor:
         """``(batch, in_space.dim) -> (batch, out_space.dim)``. ``kind`` holds one index, or none."""
         if self.is_matrix and not kind:
-            return torch.nn.functional.linear(x, weights[0])
+            return torch.nn.functional.linear(x, transposable(weights[0]))
         kernel = self.kernel if self.kernel is not None and (kind or self.kernel.suits(x)) else None
         return evaluate(kernel, self._define, [x, *weights], kind)
 
@@ -52,7 +53,7 @@ class LinearMap(ExactModule):
             if kind:
                 parts.append(torch.bmm(part, weights[slot].index_select(0, kind[0]).transpose(1, 2)))
             else:
-                parts.append(self._mix(part, weights[slot]))
+                parts.append(self._mix(part, transposable(weights[slot])))
         return self.outputs.synthesize(parts)
 
     def _mix(self, part: Tensor, weight: Tensor) -> Tensor:

@@ -53,25 +53,25 @@ class SpaceLayer(Layer):
         return torch.cat(parts, dim=1)
 
 
-class CircuitLayer(SpaceLayer):
-    """One that is a circuit, and takes each sample by itself."""
+class CircuitLayer(Layer):
+    """A layer that is a circuit, and takes each sample by itself."""
 
-    def _evaluate(self, x: Tensor, *weights: Tensor) -> Tensor:
-        """Check ``(..., dim)``, and run the layer's circuit or its definition."""
-        check_features(x, self.space)
-        flat = self._floating(x if x.ndim == 2 else x.reshape(-1, self.space.dim))
+    def _evaluate(self, space: Space, x: Tensor, *weights: Tensor) -> Tensor:
+        """Check that ``x`` is ``(..., space.dim)``, and run the layer's circuit or its definition."""
+        check_features(x, space)
+        flat = self._floating(x if x.ndim == 2 else x.reshape(-1, space.dim))
         y = evaluate(self._circuit, self._define, [flat, *weights])
-        return y if x.ndim == 2 else y.reshape(x.shape)
+        return y if x.ndim == 2 else y.reshape(*x.shape[:-1], y.shape[1])
 
     @abstractmethod
     def _circuit(self) -> Circuit | None: ...
 
     @abstractmethod
-    def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
-        """``(batch, dim) -> (batch, dim)``, in PyTorch."""
+    def _define(self, x: Tensor, /, *weights: Tensor) -> Tensor:
+        """The same map of flat features ``(batch, dim)``, in PyTorch."""
 
 
-class HarmonicsLayer(Layer):
+class HarmonicsLayer(CircuitLayer):
     """A layer from vectors to polynomials of them."""
 
     in_space: Space
@@ -88,17 +88,7 @@ class HarmonicsLayer(Layer):
         return f"normalize={self.normalize}{group}"
 
     def forward(self, vectors: Tensor) -> Tensor:
-        check_features(vectors, self.in_space)
-        flat = self._floating(vectors if vectors.ndim == 2 else vectors.reshape(-1, 3))
-        y = evaluate(self._circuit, self._define, [flat])
-        return y if vectors.ndim == 2 else y.view(*vectors.shape[:-1], self.out_space.dim)
-
-    @abstractmethod
-    def _circuit(self) -> Circuit | None: ...
-
-    @abstractmethod
-    def _define(self, vectors: Tensor) -> Tensor:
-        """``(batch, 3) -> (batch, out_space.dim)``, in PyTorch."""
+        return self._evaluate(self.in_space, vectors)
 
 
 def check_flag(name: str, value: object) -> bool:

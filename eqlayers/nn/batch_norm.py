@@ -15,9 +15,12 @@ from .base import SpaceLayer, check_eps, check_flag, is_real
 class BatchNorm(SpaceLayer):
     """y = weight · (x - mean) / √(variance + eps) + bias, with statistics over all leading axes.
 
-    Only invariants have a mean and a bias: the ``0e`` components, the trace of a ``T2`` among them. Each channel has
-    one variance, the mean of its squared components, and one weight. On scalars, this is ``nn.BatchNorm1d``, with the
-    same running statistics. ``(..., dim) -> (..., dim)``.
+    ``(..., dim) -> (..., dim)``. Only invariants have a mean and a bias: the ``0e`` components. So a pseudoscalar keeps
+    its mean, and a ``T2`` loses that of its trace. Each channel has one variance, the mean of its squared components,
+    and one weight.
+
+    On scalars it is ``nn.BatchNorm1d``, with the same ``running_mean``, unbiased ``running_var`` and ``momentum=None``.
+    As there, training writes to those buffers, so call ``eval()`` before ``torch.func``.
 
     >>> norm = BatchNorm("4xT0 + 2xT1 + T2")
     >>> norm.running_mean.shape, norm.running_var.shape

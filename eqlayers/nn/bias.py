@@ -10,15 +10,17 @@ from ..spaces import SpaceLike
 from ..spaces.space import structure
 from ..tables.circuits import Circuit
 from ..tables.layer_circuits import invariant_bias_circuit, length_bias_circuit
-from .base import CircuitLayer, warn_no_invariant
+from .base import CircuitLayer, SpaceLayer, warn_no_invariant
 
 
-class Bias(CircuitLayer):
+class Bias(SpaceLayer, CircuitLayer):
     """Adds a learned bias, zero at first. ``(..., dim) -> (..., dim)``.
 
-    ``mode="invariant"`` adds a multiple of each unit invariant tensor: δ/√3 for ``T2``. ``mode="norm"`` adds
-    a length along each irreducible component z: z + b z / √(|z|² + 10⁻⁸). ``bias`` holds one number for each
-    copy, in the order of ``Decomposition(space).paths``.
+    - ``mode="invariant"`` adds a multiple of each unit invariant tensor, such as δ/√3 for ``T2``. A space with none is
+      a warning.
+    - ``mode="norm"`` adds a length b along each irreducible component z: z + b z / √(‖z‖² + 10⁻⁸).
+
+    ``bias`` holds one number for each copy, in the order of :attr:`Decomposition.paths`.
 
     >>> Bias("T4").bias.shape, Bias("T4", mode="norm").bias.shape
     (torch.Size([3]), torch.Size([19]))
@@ -50,7 +52,7 @@ class Bias(CircuitLayer):
         return f"{self.space}, mode={self.mode!r}"
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._evaluate(x, self.bias)
+        return self._evaluate(self.space, x, self.bias)
 
     def _circuit(self) -> Circuit | None:
         return length_bias_circuit(self.space, SMOOTHING) if self.mode == "norm" else invariant_bias_circuit(self.space)

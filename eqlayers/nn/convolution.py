@@ -17,16 +17,17 @@ from .coupled import CoupledLayer
 class Convolution(CoupledLayer):
     """Node i receives Σ product(x[j], y[e], weight[e]) over the edges e from j to i.
 
-    The product is :class:`TensorProduct`'s, with external weights. ``edge_index`` holds the sources in row 0 and
-    the targets in row 1, in any order. On the kernel, no message is stored.
+    Call it as ``conv(x, y, weight, edge_index)``, with the shapes ``(nodes, a.dim)``, ``(edges, b.dim)``,
+    ``(edges, conv.weight_numel)`` and ``(2, edges)``. Row 0 of ``edge_index`` holds the sources and row 1 the targets,
+    in any order. Spaces and weights are as for :class:`TensorProduct`. On the kernel, no message is stored.
 
-    The weights may be a pair ``(features, matrix)``, ``(edges, k)`` and ``(k, weight_numel)``: the last layer of a
-    radial network. The kernel never stores their product. With ``mix=True``, the matrix is then applied once for each
-    node, and not for each edge.
+    The result is ``(nodes, out.dim)``. ``conv(..., targets=300)`` gives 300 rows instead, for a graph between two sets
+    of nodes.
 
-    ``targets`` is the number of rows of the result, if the targets are other nodes than the sources.
-
-    ``(nodes, a.dim), (edges, b.dim), (edges, weight_numel), (2, edges) -> (nodes, out.dim)``
+    ``weight`` may be a pair ``(features, matrix)``, of shapes ``(edges, k)`` and ``(k, conv.weight_numel)``: a radial
+    network's last hidden layer, and its last matrix. The CPU's kernel never stores their product, provided that each
+    term of ``b`` has one channel, and each of ``a`` all. With ``mix=True`` it never does: it sums over a node's edges
+    first, and applies the matrix once for the node.
 
     >>> conv = Convolution("8x0e", "0e + 1o", "8x0e + 8x1o")
     >>> edge_index = torch.tensor([[0, 1, 2], [1, 0, 0]])

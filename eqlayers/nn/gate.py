@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._limits import check_memory
 from ..execution.constants import Device
+from ..execution.definitions.ops import transposable
 from ..execution.definitions.safe import SMOOTHING, smooth_norm
 from ..execution.definitions.transform import Transform
 from ..execution.module import has_hooks
@@ -16,16 +17,20 @@ from ..spaces import SpaceLike
 from ..spaces.space import structure
 from ..tables.circuits import Circuit
 from ..tables.layer_circuits import gate_circuit
-from .base import CircuitLayer
+from .base import CircuitLayer, SpaceLayer
 
 _SIGMOIDS = torch.sigmoid, nn.functional.sigmoid, Tensor.sigmoid, torch.special.expit, nn.Sigmoid
 
 
-class GatedActivation(CircuitLayer):
-    """Multiplies each channel of each term by φ(c), with c = ``weight`` · invariants + ``bias``.
+class GatedActivation(SpaceLayer, CircuitLayer):
+    """Multiplies each channel of each term by ``activation(weight @ invariants + bias)``.
 
-    The invariants are the input's ``0e`` components: real and imaginary parts, for the unitary groups. In a
-    space with none, they are the channels' smooth norms. ``(..., dim) -> (..., dim)``.
+    ``(..., dim) -> (..., dim)``. The invariants are the input's ``0e`` components, the trace of a ``T2`` among them.
+    For the unitary groups, they are the real and imaginary parts. A space that has none uses each channel's smooth
+    norm.
+
+    The sigmoid and SiLU run on the kernel, as torch's functions or as its modules without hooks. Any other activation
+    runs in PyTorch.
 
     >>> GatedActivation("4xT0 + 2xT1").weight.shape
     torch.Size([6, 4])
@@ -62,7 +67,7 @@ class GatedActivation(CircuitLayer):
         return f"{self.space}, activation={getattr(self.activation, '__name__', self.activation)}"
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._evaluate(x, self.weight, self.bias)
+        return self._evaluate(self.space, x, self.weight, self.bias)
 
     def _circuit(self) -> Circuit | None:
         name = _kernel_name(self.activation)
@@ -78,7 +83,7 @@ class GatedActivation(CircuitLayer):
             invariants = self._invariants.analyze(flat)[0].squeeze(1)
             if invariants.is_complex():
                 invariants = torch.cat([invariants.real, invariants.imag], dim=1)
-        gates = self.activation(nn.functional.linear(invariants, weight, bias))
+        gates = self.activation(nn.functional.linear(invariants, transposable(weight), bias))
         pairs = zip(terms, gates.unsqueeze(1).split(self._channels, dim=2), strict=True)
         return structure(self.space).merge([term * gate for term, gate in pairs])
 

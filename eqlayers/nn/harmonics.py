@@ -18,14 +18,14 @@ _VECTOR_SCALE = unit_scale(1)
 
 
 class CartesianHarmonics(HarmonicsLayer):
-    """The symmetric traceless part of r ⊗ ... ⊗ r for each rank: 1, r, r rᵀ - |r|² I / 3, and so on.
+    """The symmetric traceless part of r ⊗ ... ⊗ r for each rank: 1, r, r rᵀ - ‖r‖² I / 3, and so on.
 
-    ``(..., 3) -> (..., out_space.dim)``. With ``normalize=True``, r is first divided by √(|r|² + 10⁻⁸), so that only
-    its direction counts.
+    ``(..., 3) -> (..., out_space.dim)``. With ``normalize=True``, r is first divided by √(‖r‖² + 10⁻⁸), so that only
+    its direction counts. The group is ``"O3"`` or ``"SO3"``.
 
-    With ``irreducible=True``, ``out_space`` is ``S0 + S1 + ... + S{max_rank}``, and each rank is scaled so that its
-    spherical components are those of :class:`SphericalHarmonics`. Otherwise it is ``T0 + T1 + ...``, and a product
-    with it has weights for traces and antisymmetric parts, which are always zero.
+    Use ``irreducible=True``. ``out_space`` is then ``S0 + S1 + ...``, and each rank is scaled so that its spherical
+    components are those of :class:`SphericalHarmonics`. Without it, ``out_space`` is ``T0 + T1 + ...``, and a product
+    with that has :ref:`dead weights <pitfalls:dead weights>`.
 
     >>> harmonics = CartesianHarmonics(2)
     >>> harmonics(torch.tensor([0.0, 0.0, 3.0]))[4:].view(3, 3).diagonal().round()
@@ -67,7 +67,7 @@ class CartesianHarmonics(HarmonicsLayer):
     def _circuit(self) -> Circuit | None:
         return cartesian_harmonics_circuit(self.max_rank, SMOOTHING if self.normalize else None, self.irreducible)
 
-    def _define(self, vectors: Tensor) -> Tensor:
+    def _define(self, vectors: Tensor, *_: Tensor) -> Tensor:
         if self.normalize:
             vectors = (vectors / smooth_norm(vectors, -1)).to(vectors.dtype)
         ranks = [torch.ones_like(vectors[..., :1]), _VECTOR_SCALE * vectors if self.irreducible else vectors]

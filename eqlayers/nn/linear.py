@@ -20,11 +20,18 @@ if TYPE_CHECKING:
 
 
 class EquivariantLinear(Layer):
-    """y = D_out (⊕ W ⊗ I) D_inᵀ x: to the spherical basis, one k′×k matrix W for each irrep, and back.
+    """Every equivariant linear map, with no redundant weight: ``(..., in_space.dim) -> (..., out_space.dim)``.
 
-    ``(..., in_space.dim) -> (..., out_space.dim)``. ``weights[irrep]`` is W, applied as stored. With
-    ``bias=True``, ``bias`` holds a multiple of each invariant tensor of the output. With ``kinds``, each
-    parameter gains a first axis of that length, and the call takes each sample's kind.
+    It goes to the spherical basis, applies one k′×k matrix for each irrep that both spaces hold, and goes back, as
+    :doc:`the method <method>` explains.
+
+    - ``weights["2e"]`` is that irrep's matrix, applied as stored. Its rows start with length one, so unit-variance
+      input gives unit-variance spherical components.
+    - With ``bias=True``, ``bias`` holds a multiple of each invariant tensor of the output, at first zero.
+    - With ``kinds=5``, each parameter gains a first axis of 5: a set of weights for each element. Call it as
+      ``linear(x, kind)``, where ``kind`` is an integer tensor of ``x``'s batch shape.
+
+    Spaces with no map between them are an error. An output term that nothing reaches is a warning.
 
     >>> layer = EquivariantLinear("8xT0 + 4xT2", "2xT2")
     >>> {name: tuple(weight.shape) for name, weight in layer.weights.items()}
@@ -85,7 +92,7 @@ class EquivariantLinear(Layer):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Draw each row of each W at random with length one, which keeps unit variance. Zero the bias."""
+        """Draw each row of each matrix at random with length one, which keeps unit variance. Zero the bias."""
         for weight in self.weights.values():
             weight.normal_()
             weight /= torch.linalg.vector_norm(weight, dim=-1, keepdim=True).clamp_min(torch.finfo(weight.dtype).tiny)

@@ -10,13 +10,13 @@ from ..spaces import SpaceLike
 from ..spaces.space import structure
 from ..tables.circuits import Circuit
 from ..tables.layer_circuits import norm_circuit
-from .base import CircuitLayer, check_eps, check_flag
+from .base import CircuitLayer, SpaceLayer, check_eps, check_flag
 
 
-class NormLayer(CircuitLayer):
-    """y = gain · x / √(mean |x|² + eps), for each term, with the mean over its channels and components.
+class NormLayer(SpaceLayer, CircuitLayer):
+    """Divides each term by √(mean x² + eps), with the mean over its channels and components.
 
-    ``weight`` holds one gain for each channel of each term, at first one. ``(..., dim) -> (..., dim)``.
+    ``(..., dim) -> (..., dim)``. ``weight`` holds a gain for each channel of each term, at first one.
 
     >>> NormLayer("T1")(torch.tensor([5.0, 5.0, -5.0])).round().tolist()
     [1.0, 1.0, -1.0]
@@ -49,7 +49,7 @@ class NormLayer(CircuitLayer):
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight
-        return self._evaluate(x) if weight is None else self._evaluate(x, weight)
+        return self._evaluate(self.space, x) if weight is None else self._evaluate(self.space, x, weight)
 
     def _circuit(self) -> Circuit | None:
         return norm_circuit(self.space, float(self.eps), self.weight is not None)

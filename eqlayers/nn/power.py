@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._limits import check_memory
 from ..execution.constants import Device
+from ..execution.definitions.ops import transposable
 from ..execution.definitions.transform import check_space
 from ..execution.kernels.kernel import Rows
 from ..execution.polynomial import MAX_DEGREE, PolynomialMap
@@ -22,9 +23,12 @@ MAX_MONOMIALS = 200_000
 class SymmetricPower(Layer):
     """Every equivariant polynomial of degree 1 to ``degree``, channel by channel, with no redundant weight.
 
-    All terms of ``out`` have the same number of channels. Each term of ``space`` has that many, or one that all
-    share. ``weight`` is ``(channels, polynomials)``. With ``kinds`` it gains a first axis of that length, and the
-    call takes each sample's kind. ``(..., in_space.dim) -> (..., out_space.dim)``.
+    ``(..., in_space.dim) -> (..., out_space.dim)``. Channels are as for :class:`TensorProduct`, and ``kinds`` as for
+    :class:`EquivariantLinear`.
+
+    ``weight`` is ``(channels, polynomials)``. Polynomials run over the irreps of ``out``, their copies, the degree, the
+    sorted tuples of the input's copies, then the paths, which are symmetrized as for
+    :ref:`symmetric terms <spaces:the basis>`.
 
     >>> power = SymmetricPower("8x0e + 8x1o", "8x0e", degree=3)  # s, s², v·v, s³ and s v·v
     >>> power.weight.shape, power(torch.randn(5, 32)).shape
@@ -91,6 +95,6 @@ class SymmetricPower(Layer):
     def forward(self, x: Tensor, kind: Tensor | None = None) -> Tensor:
         check_features(x, self.in_space)
         indices = check_kind(kind, x, self.kinds)
-        weight = self.weight.transpose(-1, -2).reshape(self.kinds or 1, -1)
+        weight = transposable(self.weight).transpose(-1, -2).reshape(self.kinds or 1, -1)
         y = self._map(self._floating(x).reshape(-1, self.in_space.dim), weight, indices)
         return y.view(*x.shape[:-1], self.out_space.dim)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..execution.constants import Device
 from ..execution.definitions.folded import Folded
+from ..execution.definitions.ops import transposable
 from ..execution.dispatch import evaluate, flat_rows
 from ..execution.gpu.kernel import TritonKernel
 from ..execution.kernels.product import ProductKernel, sample_rows
@@ -21,20 +22,38 @@ _FEWEST_CHANNELS, _MOST_TERMS = 4, 20_000
 class TensorProduct(CoupledLayer):
     """Every equivariant bilinear map, channel by channel: outer products, contractions and cross products.
 
-    All terms of ``out`` have the same number of channels. Each term of ``a`` and ``b`` has that many, or one
-    that all channels share. ``weight`` is ``(channels, couplings)``, with a coupling for each triple of
-    copies that the selection rules allow. ``(..., a.dim), (..., b.dim) -> (..., out.dim)``; batches broadcast.
+    Call it as ``product(x, y)``: ``(..., a.dim), (..., b.dim) -> (..., out.dim)``, and the batches broadcast. The
+    spaces are ``a_space``, ``b_space`` and ``out_space``. All terms of ``out`` have the same channels. A term of ``a``
+    or ``b`` has as many, or one that all channels share. Put a shared operand second: off the kernel, that is faster.
 
-    With ``internal_weights=False`` the call takes weights ``(..., weight_numel)``: coupling by coupling, with
-    channels fastest. With ``separate=True``, ``out`` only lists the irreps to keep, each coupling is a term of
-    ``out_space``, and ``weight`` is ``(weight_numel,)``.
+    ``weight`` is ``(channels, couplings)``. Couplings run over the irreps of ``out``, ``a`` and ``b``, then over their
+    copies.
 
-    ``couplings`` keeps only the products named. With its weight at one, a formula such as ``"ij,jk->ik"`` is that
-    einsum, on each triple of Cartesian terms that it fits. Three lone indices are joined by the Levi-Civita tensor.
-    Irreps, as in ``"1o,1o->2e"``, name spherical couplings.
+    - With ``internal_weights=False``, call it as ``product(x, y, weight)``. ``weight`` is
+      ``(..., product.weight_numel)``: coupling by coupling, with channels fastest.
+    - With ``separate=True``, ``out`` only lists the irreps to keep. Each coupling is a term of ``out_space``, in the
+      order of a's terms, b's terms, then the result. The terms may then differ in channels, and an internal ``weight``
+      is ``(weight_numel,)``. On irreps, this is e3nn 0.6's ``uvu`` product with one output for each instruction.
+    - With ``mix=True``, every channel of ``a`` and of ``b`` is joined to every channel of ``out``, so all terms may
+      differ in channels. The weights are ``(weight_numel,)``: for each coupling, a block
+      ``(channels of a, of b, of out)``. On irreps these are the maps of e3nn's ``FullyConnectedTensorProduct``, with as
+      many weights. It excludes ``separate=True``.
 
-    ``mix=True`` joins every channel of ``a`` and of ``b`` to every channel of ``out``. ``weight`` is then
-    ``(weight_numel,)``: for each coupling, a block ``(channels of a, of b, of out)``.
+    ``couplings`` keeps only the products that it names:
+
+    ``"ij,jk->ik"``, ``",i->i"``, ``"ii,j->j"``
+        Each triple of Cartesian terms (``T``, ``S`` or ``[...]``) whose ranks and parities fit. With its weight at one,
+        it is that einsum, projected on the output term's symmetry.
+    ``"i,j->k"``, ``"ij,jk->l"``
+        The same. Three indices that each occur once are joined by the Levi-Civita tensor, in the order in which they
+        appear. The first is the cross product.
+    ``"1o,1o->2e"``
+        Each triple of copies of these irreps, in any terms.
+
+    Couplings then run over the names, then over the terms or copies of ``out``, ``a`` and ``b``. With
+    ``separate=True``, they run over the terms of ``a`` and ``b``, then the names, and a formula's result is a term like
+    one of ``out``'s. A triple whose symmetries make a formula zero gets no weight. A name that fits nothing is a
+    ``ValueError`` that says why, and one that others add up to is a warning. Formulas need O(3) or SO(3).
 
     >>> product = TensorProduct("8xT1", "T1", "8xT0 + 8xT1e + 8xT2")
     >>> product.weight.shape, product(torch.randn(5, 24), torch.randn(5, 3)).shape
@@ -113,6 +132,7 @@ class TensorProduct(CoupledLayer):
         if self.weight is not None and self.mix:
             return self._mixing.shared(inputs[0], inputs[1], self.weight).view(*batch, self.out_space.dim)
         if self.weight is not None:
-            inputs.append((self.weight if self.separate else self.weight.T).reshape(1, self.weight_numel))
+            by_coupling = self.weight if self.separate else transposable(self.weight).T
+            inputs.append(by_coupling.reshape(1, self.weight_numel))
         define = self._folded.forward if self._folded is not None and a.is_cpu else self._define
         return evaluate(self._kernel, define, inputs, (), self._fused).view(*batch, self.out_space.dim)

@@ -17,7 +17,7 @@ _SHORTEST = 1e-12  # as in torch.nn.functional.normalize
 class SphericalHarmonics(HarmonicsLayer):
     """e3nn's harmonics with ``normalization="component"``: on the unit sphere, weight l has the length √(2l+1).
 
-    ``(..., 3) -> (..., out_space.dim)``, where ``out_space`` is ``0e + 1o + 2e + ...``. Weight l grows as |r|^l,
+    ``(..., 3) -> (..., out_space.dim)``, where ``out_space`` is ``0e + 1o + 2e + ...``. Weight l grows as ‖r‖ˡ,
     unless ``normalize=True``; the zero vector then gives zero for each l > 0.
 
     >>> SphericalHarmonics(1, normalize=True)(torch.tensor([0.0, 2.0, 0.0])).square().round().tolist()
@@ -48,7 +48,7 @@ class SphericalHarmonics(HarmonicsLayer):
     def _circuit(self) -> Circuit | None:
         return spherical_harmonics_circuit(self.max_weight, _SHORTEST if self.normalize else None)
 
-    def _define(self, vectors: Tensor) -> Tensor:
+    def _define(self, vectors: Tensor, *_: Tensor) -> Tensor:
         # Components first: each operation then runs over the whole batch, and not over three numbers at a time.
         r = vectors.T.contiguous()
         if self.normalize:

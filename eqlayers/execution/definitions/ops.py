@@ -16,6 +16,15 @@ def split(x: Tensor, sizes: Sequence[int], dim: int) -> Sequence[Tensor]:
     return [x] if len(sizes) == 1 else x.split(list(sizes), dim)
 
 
+def transposable(weight: Tensor) -> Tensor:
+    """``weight``, whose gradient has its strides even after a transpose.
+
+    Autograd ignores the stride of an axis of length one, but ``DistributedDataParallel`` warns about it.
+    """
+    is_ambiguous = weight.is_contiguous() and weight.mT.is_contiguous()
+    return weight.flatten().view_as(weight) if is_ambiguous else weight
+
+
 def multiply(matrix: Tensor, x: Tensor) -> Tensor:
     """``matrix @ x`` for ``(p, q)`` and ``(batch, q, r)``, without the copy that ``matmul`` makes of ``x``."""
     if x.shape[2] == 1:

@@ -97,7 +97,13 @@ def backend() -> str:
     """What runs the layers: ``"avx512"``, ``"avx2"``, ``"baseline"``, or ``"torch"`` without the CPU's kernels.
 
     The environment variable ``EQLAYERS_BACKEND``, read at import, forces one. It may also be ``"triton"``, which adds
-    the kernels for GPUs.
+    :doc:`kernels for GPUs <gpu>`.
+
+    The CPU's kernels run on torch's own threads. They use one in a forked process, and on Windows before torch 2.10.
+    With one thread count, results repeat bit for bit.
+
+    When a layer leaves its kernel, the logger ``"eqlayers"`` gives each reason once, at level INFO. If the kernels were
+    not built, the first call that would have used one warns.
     """
     return "triton" if uses_triton else chosen
 
