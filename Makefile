@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-TORCH := $(shell grep '^torch==' constraints.txt)
+pinned = $(shell grep -E '^($(1))==' constraints.txt)
+TORCH := $(call pinned,torch)
 OLDEST_TORCH := torch==2.6.0
 TRITON := triton==3.9.0
-LAMMPS := $(shell grep -E '^(lammps|mpi4py|mpich)==' constraints.txt)
+LAMMPS := $(call pinned,lammps|mpi4py|mpich)
 CPP := $(wildcard eqlayers/execution/kernels/cpp/*)
 # The tests that need torch, e3nn and SciPy alone.
 LAYER_TESTS := tests/nn tests/execution tests/decomposition tests/spaces tests/groups
@@ -13,20 +14,35 @@ TEST_TOOLS := hypothesis pytest pytest-xdist scipy 'setuptools>=77'
 VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-0.,19.1 19.0 18.0) \
 	$(addprefix sevenn-0.,13.0 12.1 12.0)
 
-.PHONY: demo test test-compilers test-launch test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
-.PHONY: test-triton test-versions lint bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files
+.PHONY: demo docs wheel test-wheel test test-long test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
+.PHONY: test-triton test-versions lint chart bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
 
+# Every page is read anew, so that no warning is missed.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
+
+# From a source archive, so that nothing of an earlier build gets in. With the flags set, a kernel that fails is an error.
+wheel: $(VENV)-wheel/.ready
+	rm -rf build/wheel dist/*.whl
+	EQLAYERS_CXXFLAGS=-Werror $(VENV)-wheel/bin/python -m build --outdir build/wheel
+	PATH="$(abspath $(VENV)-wheel/bin):$$PATH" auditwheel repair --plat manylinux_2_28_$$(uname -m) --only-plat \
+		--wheel-dir dist build/wheel/*.whl
+
+# Only the new environment's own commands are on the path, so there is no compiler.
+test-wheel: wheel
+	$(PYTHON) -m venv --clear build/fresh
+	export PATH=$(abspath build/fresh/bin) && pip install --quiet $(TORCH) && \
+		pip install --quiet --only-binary :all: --constraint constraints.txt dist/*.whl && python -I tests/installed.py
+
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
-test-compilers: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m compilers tests/nn $(ARGS)
-
-test-launch: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m launch tests/molecules $(ARGS)
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'long and not slow and not tools' $(ARGS)
 
 test-slow: $(VENV)/.dev
 	$(INSTALL) onnxruntime onnxscript
@@ -69,7 +85,7 @@ test-oldest: $(VENV)-oldest/.ready
 copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py eqlayers_run.py setup.py pyproject.toml README.md $(1) && \
 	rm -f $(1)/eqlayers/execution/kernels/*.so
 build_in = $(call copy_to,$(1)) && cd $(1) && export PYTHONPATH=. && $(2) $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
-KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal tests/execution/test_kernels.py \
+KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal -m 'not slow' tests/execution/test_kernels.py \
 	tests/simulation/test_radial.py tests/simulation/test_folding.py $(ARGS)
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
 
@@ -111,12 +127,17 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.high_rank
 	$(BIN)/python -m benchmarks.blocks
 
+chart: $(VENV)/.bench
+	mkdir -p build
+	$(BIN)/python -m benchmarks.linear --only peers > build/linear.md
+	$(BIN)/python -m benchmarks.chart build/linear.md docs/images/speed.png
+
 bench-gpu: $(VENV)/.triton
 	$(BIN)/python -m benchmarks.gpu_counts
 	$(BIN)/python -m benchmarks.gpu_times $(ARGS)
 
 bench-models: $(VENV)/.bench $(VENV)-mace/.ready
-	$(VENV)-mace/bin/pip install --quiet $(shell grep '^symmetrix-xl==' constraints.txt)
+	$(VENV)-mace/bin/pip install --quiet $(call pinned,symmetrix-xl)
 	$(VENV)-mace/bin/python -m benchmarks.simulations mace symmetrix large
 	$(BIN)/python -m benchmarks.simulations sevennet nequip convolution
 	$(VENV)-mace/bin/python -m benchmarks.models mace hessians
@@ -144,7 +165,7 @@ $(VENV)/.torch: constraints.txt
 	touch $@
 
 $(VENV)/.tools: $(VENV)/.dev
-	$(INSTALL) $(LAMMPS) $(shell grep -E '^(matgl|nequip-allegro|sevenn|tace)==' constraints.txt)
+	$(INSTALL) $(LAMMPS) $(call pinned,matgl|nequip-allegro|sevenn|tace)
 	touch $@
 
 # A build of torch for GPUs brings a Triton of its own, so constraints.txt must not pin one.
@@ -160,8 +181,17 @@ $(VENV)/.dev: $(VENV)/.torch pyproject.toml setup.py $(CPP)
 	$(INSTALL) --editable ".[molecules,dev]"
 	touch $@
 
+$(VENV)/.docs: $(VENV)/.dev
+	$(INSTALL) $(call pinned,furo|myst-parser|sphinx)
+	touch $@
+
+$(VENV)-wheel/.ready: constraints.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $(call pinned,auditwheel|build|patchelf)
+	touch $@
+
 # MACE pins an e3nn of its own, so constraints.txt does not apply.
-MACE := $(shell grep '^mace-torch==' constraints.txt)
+MACE := $(call pinned,mace-torch)
 $(VENV)-mace/.mace: constraints.txt
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/pip install --quiet $(TORCH)

@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 
@@ -22,6 +23,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all that torch and Lightning hold
 
 
 @pytest.fixture(autouse=True)

@@ -71,6 +71,7 @@ def test_a_replacement_is_its_original_on_the_kernel(name):
     assert call.called
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not COMPILES_KERNELS, reason="torch 2.6 gets e3nn's own code, which is TorchScript")
 @pytest.mark.parametrize("name", ["linear", "uvu, weights for each sample", "fully connected"])
 def test_a_replacement_compiles_to_one_graph(name):
@@ -109,7 +110,9 @@ def test_loaded_constants_are_followed(name):
     close(fast(*inputs), module(*inputs))
 
 
-@pytest.mark.parametrize("use", [lambda module: module, copy.deepcopy, "compiled"])
+@pytest.mark.parametrize(
+    "use", [lambda module: module, copy.deepcopy, pytest.param("compiled", marks=pytest.mark.long)]
+)
 @pytest.mark.parametrize("name", ["uvu", "fully connected"])
 def test_constants_that_are_written_are_followed(name, use):
     module = MODULES[name]()

@@ -70,6 +70,7 @@ def test_inference_first_then_copies_and_threads(layer):
     close(results, [derivatives(other, x.clone(), False) for x in xs], 1e-4)
 
 
+@pytest.mark.long
 def test_tracers_and_transforms_agree_with_eager(layer):
     x, tangent = layer.in_space.randn(2, 9)
     y, matrix = layer(x), layer.matrix()
@@ -117,6 +118,7 @@ def test_batched_gradients_can_be_differentiated(layer):
     close(*results, 1e-4)
 
 
+@pytest.mark.long
 def test_function_transforms_under_compile(layer):
     x, tangent = layer.in_space.randn(3), layer.in_space.randn(3)
     torch._dynamo.reset()

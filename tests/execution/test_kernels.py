@@ -228,6 +228,7 @@ def test_convolution(backend, arguments, dtype, nodes, edges, stride, data):
     assert_convolution_matches(backend, arguments, dtype, nodes, torch.randint(nodes, (edges, 2)).T, depth, stride)
 
 
+@pytest.mark.long
 @each_kernel
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_convolution_in_several_rounds(backend, layout):

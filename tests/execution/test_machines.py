@@ -33,6 +33,7 @@ def test_the_kernel_is_built():
     assert eqlayers.backend() == os.environ.get("EQLAYERS_BACKEND", library.available()[0])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name, printed", [("torch", "torch"), ("sse9", "no such back end; choose from")])
 def test_the_environment_forces_a_back_end(name, printed):
     script = "import eqlayers; print(eqlayers.backend())"
@@ -41,6 +42,7 @@ def test_the_environment_forces_a_back_end(name, printed):
     assert printed in result.stdout + result.stderr
 
 
+@pytest.mark.long
 def test_a_forked_child_of_a_process_that_used_threads():
     script = """
 import os, signal, torch, eqlayers
@@ -55,6 +57,7 @@ assert os.wait()[1] == 0
     run(script)  # on a kernel: torch's own operations would wait for the parent's threads
 
 
+@pytest.mark.long
 @on_linux
 def test_the_kernels_use_torch_s_threads_and_create_none():
     """Through the stable interface, and through the OpenMP runtime, as on a torch before 2.10."""
@@ -105,6 +108,7 @@ def test_leaving_the_kernel_is_logged_once_with_the_reason(caplog):
     assert [caplog.text.count(reason) for reason in ("a Marked", "forward-mode", "autocast")] == [1, 1, 1]
 
 
+@pytest.mark.long
 def test_a_failed_build_gives_a_wheel_for_any_python_that_warns_once(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "eqlayers", source / "eqlayers", ignore=shutil.ignore_patterns("*.so", "*.dll"))

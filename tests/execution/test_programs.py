@@ -130,6 +130,7 @@ def assert_same(actual, expected):
         assert one.shape == other.shape and (one - other).norm() <= 1e-9 * (other.norm() + 1)
 
 
+@pytest.mark.long
 @each_kernel
 @settings(max_examples=60)
 @given(st.lists(steps, min_size=2, max_size=6), st.lists(st.sampled_from(list(LOSSES)), min_size=3, max_size=3))

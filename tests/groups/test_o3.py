@@ -23,6 +23,7 @@ def test_the_highest_weights_stay_orthonormal(branch):
     close(matrix.T @ matrix, torch.eye(matrix.shape[1], dtype=F64))
 
 
+@pytest.mark.long
 def test_e3nn_is_imported_for_irreps_only():
     script = """
 import sys, eqlayers

@@ -9,9 +9,10 @@ import pytest
 import torch
 from torch import nn
 
-from eqlayers import BatchNorm, EquivariantLinear, NormLayer
+from eqlayers import BatchNorm, EquivariantLinear, GatedActivation, NormLayer, SymmetricPower, backend
 from eqlayers.testing import equivariance_error
-from tests.nn.layers import MAKERS, ends, sample
+from tests.execution.backends import running_on
+from tests.nn.layers import MAKERS, SecondKind, Square, ends, sample
 from tests.reference import F64, close, randomized
 
 
@@ -95,6 +96,7 @@ def test_meta_device(make, layer):
     close(assigned(x), layer(x))
 
 
+@pytest.mark.long
 def test_cold_caches_under_meta_and_inference_mode():
     script = """
 import torch, eqlayers
@@ -161,7 +163,7 @@ def assert_compiles(layer, backend, batches):
         close(*results, 1e-9)
 
 
-@pytest.mark.compilers
+@pytest.mark.long
 def test_compile_traces_one_graph_for_any_batch(layer):
     assert_compiles(layer, "aot_eager", (5, 7, 300))
 
@@ -173,7 +175,7 @@ def test_compile_with_inductor(layer):
     assert_compiles(layer, "inductor", (40, 57, 300))
 
 
-@pytest.mark.compilers
+@pytest.mark.long
 @pytest.mark.parametrize("strict", [False, True])
 def test_export(layer, strict):
     program = torch.export.export(
@@ -184,7 +186,7 @@ def test_export(layer, strict):
     assert "eqlayers" not in str(program.graph)
 
 
-@pytest.mark.compilers
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*deprecated")
 def test_trace(layer):
     traced, x = torch.jit.trace(layer, sample(layer, 4)), sample(layer, 9)
@@ -199,6 +201,33 @@ def test_onnx(make, tmp_path):
     x = sample(layer, 4, dtype=torch.float32)
     torch.onnx.export(layer, (x,), path, input_names=["x"], dynamo=True)
     close(torch.from_numpy(runtime.InferenceSession(path).run(None, {"x": x.numpy()})[0]), layer(x), 1e-4)
+
+
+NARROW = {  # each has a weight with an axis of length one
+    "scalars": lambda: EquivariantLinear("8xT0", "T0"),
+    "to one scalar": lambda: EquivariantLinear("8xT0+T1", "T0+4xT1"),
+    "from one vector": lambda: EquivariantLinear("T0+8xT1", "4xT0+T1"),
+    "kinds": lambda: SecondKind(EquivariantLinear("8xT1", "T1", kinds=2)),
+    "one invariant": lambda: GatedActivation("T0+4xT1"),
+    "one channel": lambda: Square(1),
+    "one coupling": lambda: Square(8, couplings=["i,j->ij"]),
+    "one channel's powers": lambda: SymmetricPower("T1", "T0+T2", 2),
+    "one polynomial": lambda: SecondKind(SymmetricPower("4xT1", "4xT0", 2, 3)),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*always be zero")
+@pytest.mark.parametrize("has_forces", [False, True])
+@pytest.mark.parametrize("is_defined", [False, True])
+@pytest.mark.parametrize("name", NARROW)
+def test_gradients_have_their_weights_strides_as_ddp_expects(name, is_defined, has_forces):
+    layer = NARROW[name]()
+    x = sample(layer, 5, dtype=torch.float32).requires_grad_()
+    with running_on("torch" if is_defined else backend()):
+        y = layer(x.sin())
+        forces = torch.autograd.grad(y.sum(), x, create_graph=True)[0] if has_forces else x
+        (y.square().sum() + forces.square().sum()).backward()
+    assert [p.grad.stride() for p in layer.parameters()] == [p.stride() for p in layer.parameters()]
 
 
 def test_a_newer_state_dict_is_refused():

@@ -77,6 +77,7 @@ def test_assigning_weights_beside_a_layer_that_has_none(saved, default):
     close(loaded(x), source(x))
 
 
+@pytest.mark.long
 def test_fake_tensors_leave_the_caches_clean():
     script = """
 import torch

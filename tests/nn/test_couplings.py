@@ -214,6 +214,7 @@ KINDS = {
 }
 
 
+@pytest.mark.long
 @settings(max_examples=100)
 @given(st.sampled_from(sorted(KINDS)), st.integers(1, 6), st.integers(0, 6), st.data())
 def test_a_convolution_between_two_sets_of_nodes(kind, sources, targets, data):

@@ -140,7 +140,7 @@ def test_a_product_moves_and_launches_no_more_than_e3nn(arguments, mix):
     assert_leaner(product, e3nn_product(*arguments, mix=mix), product_inputs(product, BATCH, device="meta"))
 
 
-@pytest.mark.compilers
+@pytest.mark.long
 def test_every_way_of_coupling_exports_for_any_batch():
     product = TensorProduct("8x1o+8x2e", "8x1o+0e", "8x0e+8x1o", dtype=F64)
     cross = TensorProduct("8x1o", "8x1o", "8x1e", dtype=F64)

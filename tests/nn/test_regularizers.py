@@ -31,6 +31,7 @@ def test_dropout_is_equivariant_for_one_draw():
         assert_equivariant(lambda x, layer=layer: torch.manual_seed(1) and layer(x), space, space)
 
 
+@pytest.mark.long
 def test_dropout_under_torchs_tools():
     layer, x = Dropout("50xT1"), torch.ones(4, 150)
     for y in (
@@ -85,6 +86,7 @@ def test_a_trace_loses_its_mean_and_running_statistics_reach_the_true_ones():
     close([layer.running_mean, layer.running_var], [torch.full([2], 5 * 3**0.5), torch.full([2], 9.0)], 0.04)
 
 
+@pytest.mark.long
 def test_training_under_torchs_tools_and_at_zero():
     layer = randomized(BatchNorm("2xT0+2xT1+S2", dtype=F64))
     x, twin = layer.space.randn(6, dtype=F64).requires_grad_(), copy.deepcopy(layer)

@@ -61,6 +61,7 @@ def test_without_vesin(pbc, monkeypatch, caplog):
     assert "pip install vesin" in caplog.text
 
 
+@pytest.mark.long
 def test_the_core_imports_neither_ase_nor_vesin():
     script = "import sys, eqlayers; assert not {'ase', 'vesin'} & sys.modules.keys()"
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -109,6 +109,7 @@ class Turn(torch.nn.Module):
         return self.space.transform(x, g)
 
 
+@pytest.mark.long
 def test_derivatives_compiling_and_export():
     x, angles = Turn().space.randn(4, dtype=F64).requires_grad_(), torch.randn(4, 3, 3, dtype=F64, requires_grad=True)
     assert torch.autograd.gradgradcheck(lambda x, a: Turn()(x, (a - a.mT).matrix_exp()), (x, angles), fast_mode=True)

@@ -7,6 +7,7 @@ from eqlayers.molecules.data.splits import load_splits
 from eqlayers.molecules.files import atomic_write
 
 
+@pytest.mark.long
 def test_all_of_qm9_is_read(tmp_path):
     arrays = qm9.load_qm9(tmp_path)
     assert len(arrays["sizes"]) == 130_831 and set(arrays["z"]) == {1, 6, 7, 8, 9}
@@ -18,6 +19,7 @@ def test_all_of_qm9_is_read(tmp_path):
     assert np.median(np.abs(arrays[qm9.EIGENVALUES].mean(1) - arrays["Polarizability_bohr3"][:, 0])) < 0.01
 
 
+@pytest.mark.long
 def test_the_split_is_fixed_and_disjoint():
     splits = load_splits(
         DataConfig(110_000, 10_000, 10_831, 0, 32, 0, None),

@@ -76,6 +76,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", VARIANTS)
 def test_xyz_variants_give_the_clean_result(name, run):
     status, rows, errors = run({"clean.xyz": WATER, "other.xyz": VARIANTS[name]})
@@ -114,6 +115,7 @@ def test_files_that_cannot_be_read(run):
     assert status == 1 and len(rows) == 1 and len(errors.splitlines()) == 4
 
 
+@pytest.mark.long
 @given(st.integers(0, len(WATER)), st.binary(max_size=3), st.integers(0, 3))
 def test_damage_never_crashes(run, place, insert, cut):
     status, rows, errors = run({"x.xyz": WATER.encode()[:place] + insert + WATER.encode()[place + cut :]})

@@ -13,6 +13,7 @@ from tests.molecules import labelled
 from tests.molecules.helpers import metrics
 from tests.molecules.samples import alloys, problem_of, scaled, train_on
 
+pytestmark = pytest.mark.long
 MISTAKES = [({"forces": -1}, "target.forces_sign=-1"), ({"energy": 1 / units.Hartree}, "target.energy_unit=hartree")]
 LONG = "trainer.max_epochs=1000", "trainer.max_steps=130", "model.cutoff=4", "data.batch_size=6"
 
@@ -66,12 +67,10 @@ def test_the_energy_between_two_basins_counts_for_nothing(tmp_path_factory, kind
     assert slopes == {"energy": pytest.approx(sign, rel=0.3)}
 
 
-@pytest.mark.launch
 def test_the_network_stops_a_run_early(only_the_network, tmp_path):
     assert_mistakes_are_named(lambda: alloys(60), tmp_path)
 
 
-@pytest.mark.launch
 def test_at_the_end_the_network_is_asked_after_all_is_saved(only_the_network, tmp_path, monkeypatch):
     monkeypatch.setattr("eqlayers.molecules.training.review.FIRST_STEP", 1000)
     with pytest.raises(SystemExit, match="disagree in size"):
@@ -79,7 +78,6 @@ def test_at_the_end_the_network_is_asked_after_all_is_saved(only_the_network, tm
     assert metrics(tmp_path / "run")["steps"] == 130 and (tmp_path / "run/best.ckpt").exists()
 
 
-@pytest.mark.launch
 def test_asking_the_networks_leaves_the_run_as_it_is(only_the_network, tmp_path, monkeypatch):
     monkeypatch.setattr("eqlayers.molecules.training.review.FIRST_STEP", 2)
     for check in ("true", "false"):
@@ -88,7 +86,6 @@ def test_asking_the_networks_leaves_the_run_as_it_is(only_the_network, tmp_path,
     assert checked["val"] == unchecked["val"]
 
 
-@pytest.mark.launch
 def test_a_factor_of_two_gets_a_warning_at_the_end(tmp_path, capsys):
     train_on(scaled(alloys(60), forces=0.5), tmp_path, *LONG)
     assert "Warning: the energies and the forces disagree in size" in capsys.readouterr().out

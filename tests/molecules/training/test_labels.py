@@ -17,6 +17,7 @@ from eqlayers.molecules.training import run as running
 from eqlayers.molecules.training.folders import read_config
 from tests.molecules.samples import alloys, clusters, moments, problem_of, scaled, train_on
 
+pytestmark = pytest.mark.long
 KCAL = units.kcal / units.mol
 
 

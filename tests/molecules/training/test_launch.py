@@ -18,6 +18,7 @@ from hydra._internal.utils import get_args_parser
 from eqlayers.molecules.training.folders import resume_argument
 from tests.molecules.helpers import COMMAND, arguments, checkpoint, command, metrics, train
 
+pytestmark = pytest.mark.long
 SLURM = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job", "SLURM_NTASKS": "1", "SLURM_NODELIST": "127.0.0.1"}
 SLURM |= dict.fromkeys(["SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID"], "0")
 SHORT = "trainer.max_steps=12", "trainer.checkpoint_every=1"
@@ -76,7 +77,6 @@ def alone(tmp_path_factory):
         (one_slurm_task, []),
     ],
 )
-@pytest.mark.launch
 def test_two_processes_match_one_and_resume(launch, settings, alone, tmp_path):
     run, stopped = tmp_path / "run", tmp_path / "stopped"
     processes = launch(*arguments(run, "trainer=ddp", *SHORT, *settings))
@@ -93,7 +93,6 @@ def test_two_processes_match_one_and_resume(launch, settings, alone, tmp_path):
         assert metrics(stopped)["test_mae"] == pytest.approx(metrics(run)["test_mae"], rel=1e-4)
 
 
-@pytest.mark.launch
 def test_a_pre_empted_job_resumes_by_the_printed_command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run = Path("josé's runs/lr=0.01")

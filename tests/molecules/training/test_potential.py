@@ -18,7 +18,7 @@ from eqlayers.molecules.training.task import Task
 from tests.molecules.helpers import COMMAND, FIXTURES, command, metrics
 from tests.molecules.samples import SIZE, alloys, train_on
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*shorter than any in training")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore:.*shorter than any in training")]
 ALONE = {"Cu": -9996.5, "Ag": -9997.25}
 
 
@@ -136,7 +136,6 @@ def test_a_stopped_run_resumes_unless_its_data_changed(tmp_path, monkeypatch):
     assert metrics(tmp_path / "run")["val"] == metrics(train_on(frames, whole, *settings))["val"]
 
 
-@pytest.mark.launch
 def test_two_processes_match_one(tmp_path):
     frames = alloys(12)
     for atoms in frames[::2]:
@@ -152,7 +151,10 @@ def test_two_processes_match_one(tmp_path):
         "run_dir=two",
     ]
     environment = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
-    subprocess.run([COMMAND, *settings, *SIZE], env=environment, cwd=tmp_path, check=True, timeout=300)
+    done = subprocess.run(
+        [COMMAND, *settings, *SIZE], env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0 and "strides" not in done.stderr and "broadcast_buffers" not in done.stderr, done.stderr
     assert metrics(tmp_path / "two")["val"]["forces"]["mae"] == pytest.approx(alone["forces"]["mae"], rel=1e-3)
 
 

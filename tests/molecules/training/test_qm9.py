@@ -15,7 +15,8 @@ import yaml
 from eqlayers.molecules import load
 from eqlayers.molecules.config import Config, parse, parse_new
 from eqlayers.molecules.data.qm9 import load_qm9
-from eqlayers.molecules.training.qm9 import QM9Problem, with_batch_size
+from eqlayers.molecules.training.defaults import for_qm9
+from eqlayers.molecules.training.qm9 import QM9Problem
 from tests.molecules.helpers import (
     COMMAND,
     FIXTURES,
@@ -27,6 +28,7 @@ from tests.molecules.helpers import (
     train,
 )
 
+pytestmark = pytest.mark.long
 # Methane's properties in the literature's units, and those units.
 METHANE = {
     "mu": (0, "D"),
@@ -131,7 +133,6 @@ def test_references_come_from_the_training_split_alone(finished_run, tmp_path):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "kill"])
-@pytest.mark.launch
 def test_a_stopped_run_resumes_to_the_same_result(stop, tmp_path):
     run, log = tmp_path / "stopped", tmp_path / "stopped/log.csv"
     process = subprocess.Popen(
@@ -216,7 +217,6 @@ def test_resume_needs_a_run(tmp_path):
         command(f"resume={tmp_path}")
 
 
-@pytest.mark.launch
 def test_two_processes_count_each_molecule_once(finished_run, tmp_path):
     environment = {**os.environ, "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
     environment.pop("MASTER_PORT", None)
@@ -268,4 +268,5 @@ def test_the_default_batch_fits_the_data_and_the_processes(train_size, devices, 
     settings = checkpoint(finished_run / "best.ckpt")["config"]
     settings["data"] |= {"batch_size": "auto", "train_size": train_size}
     settings["trainer"]["devices"] = devices
-    assert with_batch_size(parse_new(settings)).data.batch_size == expected
+    config = parse_new(settings)
+    assert config.decide(for_qm9(config)).data.batch_size == expected

@@ -15,6 +15,7 @@ from tests.molecules.helpers import checkpoint, graph_of, metrics
 from tests.molecules.samples import alloys, clusters, moments, train_on
 from tests.reference import close, elements, randomized
 
+pytestmark = pytest.mark.long
 PAIRS = [0, 4, 8, 5, 2, 1]  # xx, yy, zz, yz, xz, xy
 
 
