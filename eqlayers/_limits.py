@@ -6,13 +6,13 @@ _limit: float = 4 * 2**30
 
 
 class MemoryLimitError(MemoryError, ValueError):
-    """Something would take more memory than :func:`set_memory_limit` allows."""
+    """Something would take more memory than :func:`set_memory_limit` allows. It is also a ``ValueError``."""
 
 
 def set_memory_limit(nbytes: float) -> float:
     """Set the most that one layer's weights, one constant or one dense matrix may take; return the old limit.
 
-    The default is 4 GiB. ``math.inf`` lifts the limit.
+    ``math.inf`` lifts it. :ref:`Limits <spaces:limits>` has the default, and what is counted.
     """
     global _limit
     if isinstance(nbytes, bool) or not isinstance(nbytes, int | float) or not nbytes > 0:

@@ -1,4 +1,7 @@
-"""Pictures of spaces, projectors and bases. Each function returns a matplotlib figure."""
+"""Pictures of spaces, projectors and bases. It needs the ``plot`` extra.
+
+Each function returns a matplotlib figure. A figure holds at most 36 heat maps, of at most 2,187 components a side.
+"""
 
 import math
 from collections.abc import Sequence
@@ -95,7 +98,7 @@ def _heat_maps(matrices: list[Tensor], titles: list[str], title: str) -> Figure:
     columns = len(matrices) if len(matrices) <= 4 else math.ceil(math.sqrt(2 * len(matrices)))
     rows = math.ceil(len(matrices) / columns)
     size = (2.3 * columns + 1.2, 2.4 * rows + 0.4)
-    figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="compressed")
     limit = max(matrix.abs().max().item() for matrix in matrices)
     for ax, matrix, label in zip(axes.flat, matrices, titles, strict=False):
         # Path matrices are real under every group.

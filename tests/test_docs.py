@@ -4,15 +4,20 @@ import doctest
 import re
 import runpy
 import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
+import yaml
+
+from benchmarks import chart
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = sorted(path for path in (ROOT / "examples").glob("*.py") if not path.name.startswith("test_"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.name)
 def test_example(script, capsys):
     runpy.run_path(str(script), run_name="__main__")  # each asserts its own result
@@ -34,3 +39,24 @@ def test_page(page, tmp_path, monkeypatch):
             exec(block, names)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+
+
+def test_the_citation_names_this_version():
+    citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert citation["version"] == tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+
+
+def test_the_chart_s_bars_are_speeds_over_e3nn_s():
+    printed = """A title
+
+| Space | Batch | e3nn | cuEquivariance | hand-written | eqlayers |
+| --- | --- | --- | --- | --- | --- |
+| `2xT0+2xT1` | 64 | 12 | 24 | 6 | 3 / 1 |
+| `2xT4` | 8 | 10 | 40 |  | 2 / 1 |
+
+| Another | table |
+"""
+    (ax,) = chart.draw(chart.first_table(printed)).axes
+    assert [bars.datavalues.tolist() for bars in ax.containers] == [[1, 1], [0.5, 0.25], [2], [4, 5]]
+    with pytest.raises(ValueError, match="no column Space"):
+        chart.first_table("Traceback")

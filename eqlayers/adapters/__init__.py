@@ -12,17 +12,13 @@ Subject = TypeVar("Subject")
 
 
 def accelerate(model: Subject) -> Subject:
-    """A faster copy of a model, or of an ASE calculator, of e3nn, MACE, NequIP, SevenNet or matgl's TensorNet.
+    """A faster copy of an ``nn.Module`` or an ASE calculator, which runs on our kernels.
 
-    A **model** stays exact and trainable: outputs and gradients agree to rounding, and the ``state_dict`` is the same.
-    Each module that is replaced is checked against its original; one that is unknown or disagrees is left alone. The
-    logger ``"eqlayers"`` lists both at level INFO.
+    It knows e3nn, MACE, NequIP, Allegro, SevenNet, TACE and matgl's TensorNet. A **model** stays exact and trainable,
+    with the same ``state_dict``. A **calculator** also gets radial tables and a kept neighbour list. Each is compared
+    with its original, and what is unknown or disagrees runs the original's code.
 
-    A **calculator**'s radial networks become tables where those pay, and its neighbour list is kept. Forces agree to
-    1e-4 of the largest in float32, and 1e-8 in float64. That is checked on small structures; a calculator that fails,
-    or is of an unknown form, runs its own code on the accelerated model, and logs why.
-
-    Whatever a program changes in the copy, the next result is the one that the original would give after that change.
+    :doc:`Its page <accelerate>` has the tolerances, and what is replaced.
     """
     survive_forks()
     if isinstance(model, nn.Module):

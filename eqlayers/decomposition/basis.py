@@ -15,12 +15,14 @@ from ..tables.hom import count_weights, explain_no_map, weight_shapes
 class EquivariantBasis(LazySequence[Tensor]):
     """The matrices P_out P_inᵀ, ``(out_space.dim, in_space.dim)``, over pairs of paths to one irrep.
 
-    They are orthogonal, have Frobenius norm √(2l+1), and are made on demand, in the order of
+    It is a lazy sequence. The matrices are orthogonal, have Frobenius norm √(2l+1), and come in the order of
     :class:`EquivariantLinear`'s flattened weights.
 
     >>> basis = EquivariantBasis("(2*2*2)o + (1*3)o", "(3*4)o")
     >>> len(basis), basis[0].shape
     (21, torch.Size([63, 146]))
+    >>> [len(EquivariantBasis(f"T{n}", f"T{n}")) for n in range(1, 10)]
+    [1, 3, 15, 91, 603, 4213, 30537, 227475, 1730787]
     """
 
     def __init__(

@@ -18,6 +18,8 @@ from ..tables.copies import Path, Paths, copy_matrix, describe
 class Decomposition(FeatureModule):
     """The orthogonal change of basis between a space and its irreps, and the projectors that it gives.
 
+    It is an ``nn.Module`` with no parameters. Calling it is :meth:`to_spherical`.
+
     >>> ict = Decomposition("T2")
     >>> [path.weights for path in ict.paths]
     [(0, 1, 0), (0, 1, 1), (0, 1, 2)]
@@ -45,11 +47,13 @@ class Decomposition(FeatureModule):
 
     @property
     def paths(self) -> Sequence[Path]:
-        """One path for each copy of each irrep, in the order of :meth:`to_spherical`. Made on demand."""
+        """One path for each copy of each irrep, in the order of :meth:`to_spherical`. Made on demand.
+
+        A path has ``weights``, ``irrep``, ``term``, ``channel``, and its ``index`` among that irrep's copies.
+        """
         return Paths(self.space)
 
     def forward(self, x: Tensor) -> dict[str, Tensor]:
-        """The same as :meth:`to_spherical`."""
         return self.to_spherical(x)
 
     def to_spherical(self, x: Tensor) -> dict[str, Tensor]:

@@ -25,7 +25,13 @@ LAYOUTS = ("channels_first", "channels_last")
 class Space:
     """An immutable direct sum of terms. Features are plain tensors ``(..., space.dim)``.
 
-    ``group`` is ``"O3"`` and ``layout`` is ``"channels_first"``, unless given or taken from a ``Space``.
+    ``spec`` is a string in :doc:`the notation <spaces>`, an e3nn ``Irreps`` or its list of pairs, or a ``Space``.
+    ``group`` is ``"O3"`` and ``layout`` is ``"channels_first"``, unless given or taken from a ``Space``. ``a + b`` is
+    the direct sum.
+
+    :meth:`dot`, :meth:`norm`, :meth:`scale` and :meth:`transform` broadcast their batches, run on the kernels to any
+    derivative, and work under ``torch.func``, ``torch.compile`` and export. They take components as they are, and
+    enforce no index symmetry.
 
     >>> space = Space("4xT0 + 2xT2")
     >>> space.dim, space.multiplicities
@@ -35,10 +41,10 @@ class Space:
     """
 
     _structure: Structure
-    layout: str
-    group: str
-    dim: int = field(compare=False)
-    channels: int = field(compare=False)  # of all terms together
+    layout: str  #: ``"channels_first"`` or ``"channels_last"``.
+    group: str  #: The name of :doc:`the group <groups>`.
+    dim: int = field(compare=False)  #: The length of the last axis.
+    channels: int = field(compare=False)  #: The channels of all terms together.
     _terms: tuple["Space", ...] = field(compare=False)  # empty if there is only one
 
     def __init__(self, spec: SpaceLike, *, group: str | None = None, layout: str | None = None) -> None:
@@ -161,7 +167,7 @@ class Space:
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
         """The sum of x y over each channel's components, ``(..., dim), (..., dim) -> (..., channels)``.
 
-        The batches broadcast. A complex x is conjugated.
+        A complex x is conjugated.
 
         >>> Space("T0 + T1").dot(torch.tensor([2.0, 1, 2, 3]), torch.tensor([5.0, 1, 1, 1]))
         tensor([10.,  6.])
@@ -171,13 +177,13 @@ class Space:
         return dot(self._structure, self._floating(x), self._floating(y))
 
     def norm(self, x: Tensor) -> Tensor:
-        """√(|x|² + 10⁻⁸) of each channel, ``(..., dim) -> (..., channels)``. Its derivatives are finite at zero."""
+        """√(‖x‖² + 10⁻⁸) of each channel, ``(..., dim) -> (..., channels)``. Its derivatives are finite at zero."""
         from ..execution.channels import norm
 
         return norm(self._structure, self._floating(x))
 
     def scale(self, x: Tensor, s: Tensor) -> Tensor:
-        """Each channel times its number, ``(..., dim), (..., channels) -> (..., dim)``. The batches broadcast.
+        """Each channel times its number, ``(..., dim), (..., channels) -> (..., dim)``.
 
         >>> Space("T0 + T1").scale(torch.ones(4), torch.tensor([2.0, 3.0]))
         tensor([2., 3., 3., 3.])
@@ -196,7 +202,8 @@ class Space:
     def transform(self, x: Tensor, g: Tensor) -> Tensor:
         """Act on features ``(..., dim)`` with a group element's matrix ``(n, n)``, or with one for each sample.
 
-        The leading axes of x and of g ``(..., n, n)`` broadcast.
+        The latter are ``(..., n, n)``. A matrix that is not in the group is refused. It cannot look under
+        ``torch.func``, ``torch.compile`` or export, and does not wait for a batch on another device.
         """
         from ..execution.action import transform
 

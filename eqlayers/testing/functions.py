@@ -41,8 +41,11 @@ def equivariance_error(
 
     If the group has reflections, every second g is one. For several inputs or outputs, give a list of spaces.
     Inputs are ``(batch, dim)``, with the device and dtype of ``f`` if it is a module. Output that is not
-    finite gives infinity. A term that is zero but for rounding is measured against the numbers that cancelled in
-    it. The global random state is left alone.
+    finite gives infinity. The global random state is left alone.
+
+    Each term is judged by itself, so a large energy hides no wrong vector. A term that is zero but for rounding, such
+    as methane's dipole, changes wholly with the inputs' last digits. Its error is measured against the numbers that
+    cancelled in it, up to the size of the largest input or output.
 
     >>> equivariance_error(torch.linalg.cross, ["T1", "T1"], "T1e") < 1e-5
     True

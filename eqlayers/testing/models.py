@@ -35,12 +35,18 @@ def assert_equivariant_on(
 ) -> None:
     """Raise ``AssertionError`` unless the ``outputs`` move with the ``inputs``, by rotations, reflections and shifts.
 
-    It calls ``model(data)`` on a dict or a torch-geometric ``Data``, and ``model(*data)`` on a tuple. ``inputs`` and
-    ``outputs`` give a space for each entry that moves: a dict by key or position, or a list with ``None`` for the
-    others. A ``"position"`` is a vector that is also translated. Tensors may be flat, or have their full shape.
+    This checks a whole model on your data. Each term is judged as by :func:`assert_equivariant`.
 
-    Each term is judged as by :func:`assert_equivariant`. The message names the term, the kind of motion, and the first
-    submodule that breaks the symmetry. ``data`` is left as it is.
+    - It calls ``model(data)`` on a dict or a torch-geometric ``Data``, and ``model(*data)`` on a tuple, each time on a
+      copy.
+    - ``inputs`` and ``outputs`` give a space for each entry that moves, as ``{"pos": "position", "cell": "3xT1"}``
+      does. A ``"position"`` is a vector that is also translated, and may be an output.
+    - A tuple's entries are named by position, or by a list with ``None`` for the others. A lone tensor needs only its
+      space.
+    - Tensors may be flat or have their full shape. One ``Space`` among the names sets the group and layout of all.
+    - A failure names the term, the kind of motion, and the first submodule that breaks the symmetry. Forward hooks find
+      that from the lengths of the rows of hidden features, so a fault that changes no length, such as a wrong parity,
+      has no submodule.
 
     >>> def spring(data):
     ...     bond = data["pos"][1] - data["pos"][0]
