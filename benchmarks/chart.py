@@ -21,19 +21,20 @@ def first_table(text: str) -> list[dict[str, str]]:
     lines = itertools.dropwhile(lambda line: not line.startswith("|"), text.splitlines())
     rows = [line.split("|")[1:-1] for line in itertools.takewhile(lambda line: line.startswith("|"), lines)]
     header = [cell.strip() for cell in rows[0]] if rows else []
-    if missing := [name for name in ("Space", "Batch", *SERIES) if name not in header]:
+    if missing := [name for name in ("Space", "Batch", "Over e3nn", *SERIES) if name not in header]:
         raise ValueError(f"its first table has no column {missing[0]}; give the output of benchmarks.linear")
     return [dict(zip(header, map(str.strip, row), strict=True)) for row in rows[2:]]
 
 
 def speeds(row: dict[str, str]) -> dict[str, float]:
-    """Over e3nn's. Of a pair of times, the first is the default layout's."""
-    return {name: float(row["e3nn"]) / float(row[name].split("/")[0]) if row[name] else math.nan for name in SERIES}
+    """Over e3nn's. Ours is as printed, since the times are rounded; the first of a pair is the default layout's."""
+    peers = {name: float(row["e3nn"]) / float(row[name] or math.nan) for name in SERIES if name != "eqlayers"}
+    return peers | {"eqlayers": float(row["Over e3nn"].split("/")[0])}
 
 
 def short_name(row: dict[str, str]) -> str:
     terms = row["Space"].strip("`").split("+")
-    space = terms[0] if len(terms) == 1 else f"{terms[0]} to {terms[-1].partition('x')[2]}"
+    space = terms[0] if len(terms) == 1 else f"{terms[0]}+…+{terms[-1]}"
     return f"{space}\nbatch {int(row['Batch']):,}"
 
 
@@ -48,7 +49,7 @@ def draw(rows: list[dict[str, str]]) -> Figure:
         bars = ax.bar(places[shown, column], table[shown, column], 0.92 * width, label=label, color=colour)
         if name == "eqlayers":
             ax.bar_label(bars, fmt="{:.1f}×", color=colour, fontweight="bold", padding=1)
-    ax.set_xticks(range(len(rows)), map(short_name, rows))
+    ax.set_xticks(range(len(rows)), map(short_name, rows), fontsize=9)
     ax.set_ylabel("Speed over e3nn's")
     ax.margins(x=0.02, y=0.14)
     ax.tick_params(axis="x", length=0)
