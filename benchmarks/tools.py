@@ -16,6 +16,7 @@ import torch
 
 from eqlayers import accelerate
 from tests.adapters import models
+from tests.reference import default_dtype
 from tests.tools import commands
 from tests.tools.commands import run
 
@@ -93,6 +94,7 @@ def sevennet() -> Iterator[Row]:
 
 def packaged() -> Iterator[Row]:
     from nequip.model.saved_models import load_saved_model
+    from nequip.utils.global_state import set_global_state
 
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -102,7 +104,9 @@ def packaged() -> Iterator[Row]:
             fast=True,
         )
         run(folder, "nequip-package", "build", "last.ckpt", "model.nequip.zip")
-        loaded = [load_saved_model(str(folder / file)) for file in ("last.ckpt", "model.nequip.zip")]
+        with default_dtype(torch.get_default_dtype()):  # NequIP's state changes it
+            set_global_state()
+            loaded = [load_saved_model(str(folder / file)) for file in ("last.ckpt", "model.nequip.zip")]
     atoms = models.silicon(elements=[29])
     runs = [simulations.dynamics(accelerate(models.nequip_calculator(model)), atoms, 5) for model in loaded]
     yield beside("NequIP's calculator from a `.nequip.zip`, beside the accelerated checkpoint, 5 calls", *runs)
