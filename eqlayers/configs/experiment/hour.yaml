@@ -1,7 +1,6 @@
 # @package _global_
 # U0 within an hour, with start-up and testing. The schedule follows the clock.
 model:
-  tensors: spherical
   channels: 64
   hidden: 96
   layers: 4

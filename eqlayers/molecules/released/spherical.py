@@ -1,6 +1,6 @@
 """``model=skeleton`` as release 0.2 had it: with spherical tensors, and its own gates and norms.
 
-It serves that release's checkpoints, and ``experiment=hour``, which names it as ``model.tensors=spherical``.
+It serves that release's checkpoints, and ``model.tensors=spherical``.
 """
 
 import torch
