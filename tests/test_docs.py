@@ -49,10 +49,10 @@ def test_the_citation_names_this_version():
 def test_the_chart_s_bars_are_speeds_over_e3nn_s():
     printed = """A title
 
-| Space | Batch | e3nn | cuEquivariance | hand-written | eqlayers |
-| --- | --- | --- | --- | --- | --- |
-| `2xT0+2xT1` | 64 | 12 | 24 | 6 | 3 / 1 |
-| `2xT4` | 8 | 10 | 40 |  | 2 / 1 |
+| Space | Batch | e3nn | cuEquivariance | hand-written | eqlayers | Over e3nn |
+| --- | --- | --- | --- | --- | --- | --- |
+| `2xT0+2xT1` | 64 | 12 | 24 | 6 | 3 / 1 | 4.0 / 12.0 |
+| `2xT4` | 8 | 10 | 40 |  | 2 / 1 | 5.0 / 10.0 |
 
 | Another | table |
 """
