@@ -1,5 +1,6 @@
-"""The memory limit: a request that cannot fit is refused from its size alone."""
+"""Limits on arguments. A request that cannot fit in memory is refused from its size alone."""
 
+import math
 from decimal import Decimal
 
 _limit: float = 4 * 2**30
@@ -33,6 +34,12 @@ def format_bytes(nbytes: float) -> str:
             return f"{float(size):.4g} {unit}"
         size /= 1024
     return f"{Decimal(nbytes):.3g} B"
+
+
+def check_eps(eps: float) -> float:
+    if not 0 <= eps < math.inf:
+        raise ValueError(f"eps must be zero or more, and finite; got {eps}")
+    return eps
 
 
 def check_memory(what: str, numbers: int, itemsize: int) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,19 +21,58 @@ _MOST_COMPONENTS = 27  # past this, one matrix for a whole term costs more than 
 
 def transform(space: Structure, x: Tensor, g: Tensor) -> Tensor:
     """``(..., dim)`` and ``(..., n, n)``; the batches broadcast."""
-    group = space.group
-    _check_elements(g, group)
-    dtype = space.dtype(x.dtype)
-    x, g = x.to(dtype), g.to(x.device, torch.promote_types(torch.promote_types(g.dtype, dtype), torch.float32))
-    # An element of O(3) is a rotation, which the weights see, times a sign, which the parity sees.
-    sign = _determinant(g.detach()).sgn()[..., None, None] if group.accepts_parity else torch.ones_like(g[..., :1, :1])
-    weights = {factor: None for term in space.terms for factor in term.factors}
-    matrices = {weight: group.matrix(weight, g * sign).to(dtype) for weight in weights}
-    sign = sign.to(dtype)
+    x = x.to(space.dtype(x.dtype))
+    matrices, sign = _irrep_matrices(space, g, x.device, x.dtype)
     is_small = all(term.size <= _MOST_COMPONENTS for term in space.terms)
     if g.ndim > 2 and is_small and not torch.compiler.is_compiling() and can_run([x, sign]):
         return _by_terms(space, x, matrices, sign)
     return _by_indices(space, x, matrices, sign)
+
+
+def matrix(space: Structure, g: Tensor) -> Tensor:
+    """``(..., n, n) -> (..., dim, dim)``."""
+    dtype = space.dtype(g.dtype if g.is_floating_point() or g.is_complex() else None)
+    matrices, sign = _irrep_matrices(space, g, g.device, dtype)
+    rows, before, dim = [], 0, sum(term.dim for term in space.terms)
+    for term in space.terms:
+        one = _term_matrix(term.factors, term.odd, matrices, sign)
+        channels = torch.eye(term.channels, device=g.device, dtype=dtype)
+        block = _kronecker(one, channels) if space.channels_last else _kronecker(channels, one)
+        rows.append(torch.nn.functional.pad(block, (before, dim - before - term.dim)))
+        before += term.dim
+    return torch.cat(rows, dim=-2)
+
+
+def as_elements(g: Any) -> Tensor:
+    """A tensor from a list or an array, with all its digits. Python's floats are in double precision."""
+    if isinstance(g, Tensor):
+        return g
+    found = torch.as_tensor(g, device="cpu")
+    if isinstance(g, list | tuple) and (found.is_floating_point() or found.is_complex()):
+        return torch.as_tensor(g, device="cpu", dtype=torch.promote_types(found.dtype, torch.float64))
+    return found
+
+
+def _irrep_matrices(
+    space: Structure, g: Tensor, device: torch.device, dtype: torch.dtype
+) -> tuple[dict[Weight, Tensor], Tensor]:
+    """The matrices of the irreps that the terms are products of, and the sign by which an odd term changes.
+
+    They are computed where g is and then moved, because the features' device may have no double precision.
+    """
+    group = space.group
+    _check_elements(g, group)
+    g = g.to(torch.promote_types(torch.promote_types(g.dtype, dtype), torch.float32))
+    # An element of O(3) is a rotation, which the weights see, times a sign, which the parity sees.
+    sign = _determinant(g.detach()).sgn()[..., None, None] if group.accepts_parity else torch.ones_like(g[..., :1, :1])
+    weights = {factor: None for term in space.terms for factor in term.factors}
+    matrices = {weight: group.matrix(weight, g * sign).to(dtype).to(device) for weight in weights}
+    return matrices, sign.to(dtype).to(device)
+
+
+def _term_matrix(factors: Sequence[Weight], odd: bool, matrices: dict[Weight, Tensor], sign: Tensor) -> Tensor:
+    """Of one channel."""
+    return functools.reduce(_kronecker, [matrices[f] for f in factors], sign if odd else torch.ones_like(sign))
 
 
 def _by_indices(space: Structure, x: Tensor, matrices: dict[Weight, Tensor], sign: Tensor) -> Tensor:
@@ -55,10 +95,7 @@ def _by_terms(space: Structure, x: Tensor, matrices: dict[Weight, Tensor], sign:
     """With one matrix for each kind of term and each sample."""
     kinds = list(dict.fromkeys((term.factors, term.odd) for term in space.terms))
     matrix_of = tuple(kinds.index((term.factors, term.odd)) for term in space.terms)
-    whole = [
-        functools.reduce(_kronecker, map(matrices.__getitem__, factors), sign if odd else torch.ones_like(sign))
-        for factors, odd in kinds
-    ]
+    whole = [_term_matrix(factors, odd, matrices, sign) for factors, odd in kinds]
     batch, rows = flat_rows([torch.cat([matrix.flatten(-2) for matrix in whole], dim=-1), x])
     define = functools.partial(_define, space, matrix_of, [matrix.shape[-1] for matrix in whole])
     return evaluate(_kernel(space, matrix_of), define, rows).view(*batch, x.shape[-1])

@@ -11,7 +11,6 @@ from ..spaces.structure import Structure
 from ..tables.channels import channel_circuit, channel_form
 from . import circuit
 from .definitions.ops import cat, split
-from .definitions.safe import SMOOTHING
 from .dispatch import evaluate, flat_rows
 from .kernels.product import ProductKernel
 
@@ -28,10 +27,10 @@ def scale(space: Structure, x: Tensor, factors: Tensor) -> Tensor:
     return _run(space, True, _define_scale, factors, x)
 
 
-def norm(space: Structure, x: Tensor) -> Tensor:
-    wide = x.to(torch.promote_types(x.dtype, torch.float32))  # in half precision, the smoothing would be zero
+def norm(space: Structure, x: Tensor, eps: float) -> Tensor:
+    wide = x.to(torch.promote_types(x.dtype, torch.float32))  # in half precision, eps would be zero
     squares = dot(space, wide, wide)
-    lengths = ((squares.real if squares.is_complex() else squares) + SMOOTHING**2).sqrt()
+    lengths = ((squares.real if squares.is_complex() else squares) + eps).sqrt()
     return lengths if x.is_complex() else lengths.to(x.dtype)
 
 

@@ -44,7 +44,7 @@ class Constant:
             return torch.tensor(self.exact, device=device, dtype=dtype)
         if key not in self.copies:
             if torch.compiler.is_compiling():
-                return torch.as_tensor(self.exact).to(device, dtype)
+                return torch.as_tensor(self.exact, device="cpu").to(device, dtype)
             self.copies[key] = isolated(self._copy, device, dtype)
         return self.copies[key]
 

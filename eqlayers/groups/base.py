@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._cache import constant
+from .._cache import constant, isolated
 
 # A node of the parentage scheme. Each group picks a hashable type: an integer, a spin or a partition.
 Weight = Any
@@ -64,8 +64,14 @@ class Group(ABC):
         """A weight one step nearer to the trivial one, whose product with the vector holds ``weight``."""
 
     @abstractmethod
-    def random(self, count: int, generator: torch.Generator) -> Tensor:
+    def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         """Haar-random elements ``(count, n, n)`` in double precision. Reflections, if any, alternate."""
+
+    def sample(self, count: int, generator: torch.Generator | None) -> Tensor:
+        """Like :meth:`random`, but each element is independent of its place, so any of them may be a reflection."""
+        pairs = self.random(2 * count, generator).unflatten(0, (count, 2))
+        is_second = torch.rand(count, 1, 1, generator=generator, device=_device_of(generator)).cpu() < 0.5
+        return torch.where(is_second, pairs[:, 1], pairs[:, 0])
 
     def label(self, weight: Weight) -> str:
         """How a weight is printed."""
@@ -113,7 +119,10 @@ class Group(ABC):
         if weight == self.vector:
             return g
         parent = self.parent(weight)
-        cg = _raising(self.name, parent, weight).to(g)
+        if torch.compiler.is_compiling():
+            cg = g.new_tensor(_raising(self.name, parent, weight))
+        else:
+            cg = self.raising(parent, weight).to(g)
         if len(cg) * cg.shape[1] <= _FEW_COMPONENTS:  # one large matrix product, in place of many tiny ones
             pairs = g.flatten(-2).unsqueeze(-1) * self.matrix(parent, g).flatten(-2).unsqueeze(-2)
             table = torch.einsum("ijk,abl->iajbkl", cg, cg).flatten(0, 3).flatten(1)
@@ -122,20 +131,30 @@ class Group(ABC):
         return torch.einsum("ijk,...ijl->...kl", cg, torch.einsum("...ia,...ajl->...ijl", g, moved))
 
 
-def _raising(name: str, parent: Weight, weight: Weight) -> Tensor:
+def _raising(name: str, parent: Weight, weight: Weight) -> list[Any]:
+    """As plain numbers, because the compiler cannot take two constant tensors from one function."""
     from . import get_group
 
-    return get_group(name).raising(parent, weight)
+    return isolated(get_group(name).raising(parent, weight).tolist)
 
 
 # What torch.compiler.assume_constant_result does, without its slow import.
 _raising._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-def haar(n: int, count: int, generator: torch.Generator, *, unitary: bool, special: bool) -> Tensor:
+def _device_of(generator: torch.Generator | None) -> torch.device | str:
+    return "cpu" if generator is None else generator.device
+
+
+def haar(n: int, count: int, generator: torch.Generator | None, *, unitary: bool, special: bool) -> Tensor:
     """Haar-random orthogonal or unitary matrices ``(count, n, n)``. In O(n), every second one reflects."""
     dtype = torch.complex128 if unitary else torch.float64
-    q, r = torch.linalg.qr(torch.randn(count, n, n, dtype=dtype, generator=generator, device="cpu"))
+    device = torch.device(_device_of(generator))
+    single = torch.complex64 if unitary else torch.float32  # Apple's GPUs have no double precision
+    normal = torch.randn(
+        count, n, n, dtype=dtype if device.type == "cpu" else single, generator=generator, device=device
+    )
+    q, r = torch.linalg.qr(normal.cpu().to(dtype))
     q = q * r.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
     if special or not unitary:
         q[..., 0] *= torch.linalg.det(q).sgn().conj().unsqueeze(-1)

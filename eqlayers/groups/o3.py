@@ -39,7 +39,7 @@ class O3(Group):
     def parent(self, weight: int) -> int:
         return weight - 1
 
-    def random(self, count: int, generator: torch.Generator) -> Tensor:
+    def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(3, count, generator, unitary=False, special=not self.has_parity)
 
     def parse_weight(self, text: str) -> int:

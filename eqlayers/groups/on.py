@@ -80,5 +80,5 @@ class Orthogonal(CasimirGroup):
     def restrict(self, weight: Partition, span: Tensor) -> Tensor:
         return torch.cat([super().restrict(weight, span), self._restrict_mirror(weight, span).unsqueeze(0)])
 
-    def random(self, count: int, generator: torch.Generator) -> Tensor:
+    def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(self.n, count, generator, unitary=False, special=False)

@@ -87,7 +87,7 @@ class SpecialOrthogonal(PartitionGroup):
         pfaffian = expand(tuple(range(self.n)))
         return pfaffian / pfaffian[0].norm()
 
-    def random(self, count: int, generator: torch.Generator) -> Tensor:
+    def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(self.n, count, generator, unitary=False, special=True)
 
 

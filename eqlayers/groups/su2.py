@@ -35,7 +35,7 @@ class SU2(Group):
     def parent(self, weight: Fraction) -> Fraction:
         return weight - self.vector
 
-    def random(self, count: int, generator: torch.Generator) -> Tensor:
+    def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(2, count, generator, unitary=True, special=True)
 
     def parse_weight(self, text: str) -> Fraction:

@@ -43,5 +43,5 @@ class SpecialUnitary(CasimirGroup):
         units = torch.eye(self.n**2, dtype=torch.float64).view(-1, self.n, self.n)
         return units - identity.view(-1, 1, 1) * identity / self.n
 
-    def random(self, count: int, generator: torch.Generator) -> Tensor:
+    def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(self.n, count, generator, unitary=True, special=True)

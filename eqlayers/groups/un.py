@@ -26,5 +26,5 @@ class Unitary(PartitionGroup):
     def _clebsch_gordan(self, factor: Partition, weight: Partition, branch: int) -> Tensor:
         return self._special.clebsch_gordan(factor, self._special.strip(weight), branch)
 
-    def random(self, count: int, generator: torch.Generator) -> Tensor:
+    def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(self.n, count, generator, unitary=True, special=False)

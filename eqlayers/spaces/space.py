@@ -1,13 +1,14 @@
 """The space in which features live."""
 
+import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import torch
 from torch import Tensor
 
-from .._limits import check_memory
+from .._limits import check_eps, check_memory
 from ..groups import get_group
 from .irreps import make_irreps, notation
 from .notation import parse
@@ -27,7 +28,7 @@ class Space:
 
     ``spec`` is a string in :doc:`the notation <spaces>`, an e3nn ``Irreps`` or its list of pairs, or a ``Space``.
     ``group`` is ``"O3"`` and ``layout`` is ``"channels_first"``, unless given or taken from a ``Space``. ``a + b`` is
-    the direct sum.
+    the direct sum, and ``3 * space`` has three times the channels in each term.
 
     :meth:`dot`, :meth:`norm`, :meth:`scale` and :meth:`transform` broadcast their batches, run on the kernels to any
     derivative, and work under ``torch.func``, ``torch.compile`` and export. They take components as they are, and
@@ -97,6 +98,16 @@ class Space:
     def __radd__(self, other: SpaceLike) -> "Space":
         return alike(other, self) + self
 
+    def __mul__(self, factor: int) -> "Space":
+        if not isinstance(factor, numbers.Integral) or isinstance(factor, bool):
+            return NotImplemented
+        if factor < 1:
+            raise ValueError(f"the channels of {self} can be multiplied by a whole number from 1, got {factor}")
+        terms = (replace(term, channels=int(factor) * term.channels) for term in self._structure.terms)
+        return alike("+".join(map(str, terms)), self)
+
+    __rmul__ = __mul__
+
     @property
     def terms(self) -> tuple["Space", ...]:
         """A space for each term, with this one's group and layout."""
@@ -162,6 +173,40 @@ class Space:
         pairs = zip(self._structure.matrices(x), self._structure.terms, strict=True)
         return self._structure.merge([term.project(part.mT).mT for part, term in pairs])
 
+    def random_element(
+        self,
+        *batch: int,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Draws matrices of the space's group, uniformly and independently.
+
+        Under O(3), each is a reflection with probability one half. For rotations alone, use a space of SO(3).
+
+        Args:
+            batch: The leading axes of the result.
+            device: The device of the result.
+            dtype: The precision of the result, which is complex under a unitary group.
+            generator: The source of the random numbers. By default, it is torch's global one for the CPU.
+
+        Shape:
+            - Output: ``(*batch, n, n)``, where n is 3 under O(3)
+
+        Examples:
+            >>> g = Space("T2").random_element(5)
+            >>> torch.allclose(g @ g.mT, torch.eye(3), atol=1e-6)
+            True
+        """
+        group, dtype, shape = self._structure.group, self._structure.dtype(dtype), torch.Size(batch)
+        if not (dtype.is_floating_point or dtype.is_complex):
+            raise TypeError(f"elements of {group} need a floating-point dtype, got {dtype}")
+        if min(shape, default=0) < 0:
+            raise ValueError(f"the batch shape {tuple(shape)} has a negative length")
+        check_memory(f"random elements of {group}", shape.numel() * group.n**2, dtype.itemsize)
+        elements = group.sample(shape.numel(), generator).reshape(*shape, group.n, group.n)
+        return elements.to(dtype).to(torch.get_default_device() if device is None else device)
+
     # These run on the kernels. Their folder builds on this one, so it is imported at the call.
 
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
@@ -176,11 +221,25 @@ class Space:
 
         return dot(self._structure, self._floating(x), self._floating(y))
 
-    def norm(self, x: Tensor) -> Tensor:
-        """√(‖x‖² + 10⁻⁸) of each channel, ``(..., dim) -> (..., channels)``. Its derivatives are finite at zero."""
+    def norm(self, x: Tensor, eps: float = 1e-8) -> Tensor:
+        """Returns the length of each channel, √(‖x‖² + eps).
+
+        Args:
+            x: The features.
+            eps: The floor under the root, which keeps the derivatives finite at zero. Lengths near √eps or below
+                come out too large, so lower it for small features such as strains.
+
+        Shape:
+            - Input: ``(..., dim)``
+            - Output: ``(..., channels)``
+
+        Examples:
+            >>> Space("T1").norm(torch.tensor([3e-6, 4e-6, 0]), eps=1e-20)
+            tensor([5.0000e-06])
+        """
         from ..execution.channels import norm
 
-        return norm(self._structure, self._floating(x))
+        return norm(self._structure, self._floating(x), check_eps(eps))
 
     def scale(self, x: Tensor, s: Tensor) -> Tensor:
         """Each channel times its number, ``(..., dim), (..., channels) -> (..., dim)``.
@@ -205,9 +264,34 @@ class Space:
         The latter are ``(..., n, n)``. A matrix that is not in the group is refused. It cannot look under
         ``torch.func``, ``torch.compile`` or export, and does not wait for a batch on another device.
         """
-        from ..execution.action import transform
+        from ..execution.action import as_elements, transform
 
-        return transform(self._structure, self._floating(x), g if isinstance(g, Tensor) else torch.as_tensor(g))
+        return transform(self._structure, self._floating(x), as_elements(g))
+
+    def matrix(self, g: Tensor) -> Tensor:
+        """Returns the matrix by which a group element acts on features. On irreps, it is the Wigner matrix.
+
+        ``space.matrix(g) @ x`` equals ``space.transform(x, g)``, which is faster because it forms no such matrix. The
+        result is differentiable by ``g``.
+
+        Args:
+            g: The element's own matrix, which is checked as by :meth:`transform`. The result has its device and
+                precision. A list of Python's floats counts as float64.
+
+        Shape:
+            - Input: ``(..., n, n)``
+            - Output: ``(..., dim, dim)``
+
+        Examples:
+            >>> Space("0o + 1e").matrix(-torch.eye(3)).diagonal()
+            tensor([-1.,  1.,  1.,  1.])
+        """
+        from ..execution.action import as_elements, matrix
+
+        g = as_elements(g)
+        if not torch.compiler.is_compiling():
+            check_memory(f"the matrix of an element on {self}", self.dim**2, max(g.element_size(), 4))
+        return matrix(self._structure, g)
 
     def _floating(self, x: Tensor) -> Tensor:
         check_features(x, self)

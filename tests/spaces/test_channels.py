@@ -62,6 +62,15 @@ def test_other_types():
     assert torch.autograd.grad(Space("T1").norm(x), x)[0].tolist() == [0, 0, 0]
 
 
+@given(spaces, backends)
+def test_the_norm_of_small_features(space, backend):
+    x = 1e-5 * space.randn(3)
+    with running_on(backend):
+        close(1e5 * space.norm(x, eps=1e-30), 1e5 * (x.square() @ channel_of(space).float()).sqrt(), 1e-5)
+    with pytest.raises(ValueError, match="eps must be zero or more"):
+        space.norm(x, eps=-1)
+
+
 def test_bad_shapes():
     space = Space("2xT1")
     with pytest.raises(ValueError, match="a factor for each of the 2 channels of 2xT1, got shape .5, 6."):
@@ -103,10 +112,10 @@ def test_other_groups(group):
 class Turn(torch.nn.Module):
     def __init__(self):
         super().__init__()
-        self.space = Space("2xT0+2xT1+2e+S2", layout="channels_last")
+        self.space = Space("2xT0+2xT1+2e+S2+3o+5e", layout="channels_last")
 
     def forward(self, x, g):
-        return self.space.transform(x, g)
+        return self.space.transform(x, g) + (self.space.matrix(g) @ x[..., None])[..., 0]
 
 
 @pytest.mark.long

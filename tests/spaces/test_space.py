@@ -53,6 +53,16 @@ def test_notation():
         Space("T1").dim = 4
 
 
+def test_a_multiple_has_more_channels():
+    space = Space("T0 + 2xS2 + [ij=ji]", group="SO3", layout="channels_last")
+    assert 3 * space == space * 3 == Space("3xT0 + 6xS2 + 3x[ij=ji]", group="SO3", layout="channels_last")
+    with pytest.raises(ValueError, match="whole number from 1, got 0"):
+        0 * space
+    for factor in (1.5, True, space):
+        with pytest.raises(TypeError):
+            factor * space
+
+
 def test_layouts():
     x = torch.arange(18.0)
     assert torch.equal(Space("2xT2").split(x)[0], x.view(2, 3, 3))
