@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from .._copies import copy_module
 from .base import FIXED, Accelerated, Module
 
 
@@ -17,14 +18,7 @@ def _stand_ins(part: torch.nn.Module) -> dict[int, Any]:
 def copy_of(module: Module) -> Module:
     """A deep copy that can be trained."""
     shared = {key: value for part in module.modules() for key, value in _stand_ins(part).items()}
-    with torch.inference_mode(False):
-        result = copy.deepcopy(module, shared)
-        # e3nn copies its generated code by tracing it again, which freezes some buffers: a later load would miss them.
-        for path, part in module.named_modules():
-            for name in vars(part).get("__codegen__", ()):
-                if isinstance(code := getattr(part, name), torch.fx.GraphModule):
-                    setattr(result.get_submodule(path), name, copy.deepcopy(code))
-    return result
+    return copy_module(module, shared, "accelerate")
 
 
 def private_copy(module: Module) -> Module:

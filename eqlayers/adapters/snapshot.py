@@ -41,6 +41,9 @@ class Snapshot:
         self._digests = [*map(_digest, self._walk.tensors)]
         self._marks = [*map(_trusted, _marks(self._walk.tensors, self._seals))]
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> None:
+        """It describes the original objects, so their copies have none."""
+
     @property
     def modules(self) -> list[nn.Module]:
         """But for TorchScript's."""

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import threading
 from unittest import mock
 
 import pytest
@@ -167,3 +168,29 @@ def test_gates_and_harmonics(make):
     fast, x = accelerate(module), torch.randn(2, 3, module.irreps_in.dim)
     assert "" in planned(fast) and list(fast.state_dict()) == list(module.state_dict())
     close(derivatives(fast, [x.requires_grad_()]), derivatives(module, [x]), 1e-9)
+
+
+def test_the_voxel_convolution_which_refuses_a_deep_copy():
+    from e3nn.nn.models.v2104.voxel_convolution import Convolution
+
+    model, x = Convolution("2x0e+1o", "2x0e+1o", "0e+1o", 3.0, 2, (1.0, 1.0, 1.0)), torch.randn(2, 5, 4, 4, 4)
+    model.cached = 2 * model.weight  # torch refuses to copy this too
+    fast = accelerate(model)
+    assert planned(fast) and fast.state_dict().keys() == model.state_dict().keys()
+    results = [(y, torch.autograd.grad(y.sin().sum(), m.weight)) for m in (fast, model) for y in [m(x)]]
+    close([*results[0], fast.cached], [*results[1], model.cached], 1e-5)
+    assert not {p.data_ptr() for p in fast.parameters() if p.numel()} & {p.data_ptr() for p in model.parameters()}
+
+
+def test_an_accelerated_model_is_copied_too():
+    model, x = nn.Sequential(o3.Linear("2x1o", "2x1o")), torch.randn(3, 6)
+    again = accelerate(accelerate(model))
+    close(again(x), model(x), 1e-5)
+    assert planned(again)
+
+
+def test_what_cannot_be_copied_is_named():
+    model = nn.Sequential(o3.Linear("1o", "1o"), nn.Identity())
+    model[1].lock = threading.Lock()
+    with pytest.raises(TypeError, match="accelerate works on a copy .* attribute '1.lock' cannot be copied"):
+        accelerate(model)
