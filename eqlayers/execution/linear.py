@@ -39,6 +39,10 @@ class LinearMap(ExactModule):
 
     def forward(self, x: Tensor, weights: Sequence[Tensor], kind: Sequence[Tensor] = ()) -> Tensor:
         """``(batch, in_space.dim) -> (batch, out_space.dim)``. ``kind`` holds one index, or none."""
+        if x.is_complex() and not weights[0].is_complex():
+            # Real weights act on both parts alike, so the imaginary parts are more samples of the same batch.
+            parts = self.forward(torch.cat([x.real, x.imag]), weights, [index.repeat(2) for index in kind])
+            return torch.complex(*parts.to(x.real.dtype).unflatten(0, (2, x.shape[0])))
         if self.is_matrix and not kind:
             return torch.nn.functional.linear(x, transposable(weights[0]))
         kernel = self.kernel if self.kernel is not None and (kind or self.kernel.suits(x)) else None

@@ -1,11 +1,11 @@
 """What the layers share."""
 
-import math
 import numbers
+import sys
 import warnings
 from abc import abstractmethod
 from collections.abc import Container, Sequence
-from typing import TypeGuard, cast
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from ..groups import Irrep
 from ..spaces import Space, SpaceLike, Term, check_features
 from ..spaces.space import alike, structure
 from ..tables.circuits import Circuit
+from .meaning import Meaning, find_mismatch, order_of_channels
 
 
 class Layer(FeatureModule):
@@ -27,6 +28,34 @@ class Layer(FeatureModule):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
+
+    def _meaning(self) -> Meaning | None:
+        """What the weights mean, beyond their names and shapes."""
+        return None
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        metadata = getattr(destination, "_metadata", {}).get(prefix[:-1])
+        if metadata is not None and (meaning := self._meaning()) is not None:
+            metadata["meaning"] = meaning
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *args: Any
+    ) -> None:
+        saved, own = local_metadata.get("meaning"), self._meaning()
+        is_readable_format = local_metadata.get("version", 1) <= self._version
+        mismatch = saved and own and is_readable_format and find_mismatch(saved, own)
+        if saved and mismatch and self._takes_weights(state_dict, prefix, saved):
+            place = f"{prefix[:-1]!r}, which is " if prefix else ""
+            raise RuntimeError(
+                f"the saved weights would mean something else in {place}{self!r}. {mismatch} Build the layer as it "
+                "was when it was saved. To load the numbers regardless, pass dict(state_dict), which drops this record."
+            )
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
+
+    def _takes_weights(self, state_dict: dict[str, Any], prefix: str, saved: Meaning) -> bool:
+        """False if the user has left this layer's weights out, as when a model gets a new head."""
+        return any(prefix + name in state_dict for name in self.state_dict())
 
 
 class SpaceLayer(Layer):
@@ -42,6 +71,9 @@ class SpaceLayer(Layer):
         for number, term in enumerate(structure(self.space).terms):
             if term.is_constrained:
                 self._symmetrizers[str(number)] = Transform(alike(str(term), self.space), term.irreps, device, dtype)
+
+    def _meaning(self) -> Meaning:
+        return Meaning(settings={}, orders=order_of_channels(self.space))
 
     def _symmetric(self, x: Tensor) -> Tensor:
         """``(batch, dim)`` with each term's index symmetry enforced."""
@@ -91,11 +123,30 @@ class HarmonicsLayer(CircuitLayer):
         return self._evaluate(self.in_space, vectors)
 
 
+@torch.no_grad()
+def draw_normal(weight: Tensor, deviations: Tensor) -> None:
+    """Fill ``weight`` with normal numbers. Their standard deviations, a tensor on the CPU, broadcast to its shape."""
+    deviations = deviations.to(weight.dtype).to(weight.device)
+    # A weight that FSDP has sharded cannot meet a plain tensor, and a slice of it would be a copy.
+    if (sharding := sys.modules.get("torch.distributed.tensor")) and isinstance(weight, sharding.DTensor):
+        deviations = sharding.DTensor.from_local(deviations, cast(Any, weight).device_mesh)
+    weight.normal_().mul_(deviations)
+
+
 def check_flag(name: str, value: object) -> bool:
     """Refuse what is no bool: any list that is not empty would count as true."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} is True or False, for the whole layer; got {value!r}")
     return bool(value)
+
+
+def check_real(x: Tensor, space: Space, layer: str, reason: str) -> None:
+    """Refuse complex features under a real group, for a layer that has no meaning on them."""
+    if isinstance(x, Tensor) and x.is_complex() and not structure(space).group.is_complex:
+        raise TypeError(
+            f"{layer} cannot take complex features under {space.group}, because {reason}; got {x.dtype}. "
+            "Pass the real and imaginary parts as real features, each with channels of its own."
+        )
 
 
 def is_count(value: object, least: int) -> TypeGuard[int]:
@@ -104,12 +155,6 @@ def is_count(value: object, least: int) -> TypeGuard[int]:
 
 def is_real(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def check_eps(eps: float) -> float:
-    if not 0 <= eps < math.inf:
-        raise ValueError(f"eps must be zero or more, and finite; got {eps}")
-    return eps
 
 
 def check_kinds(kinds: object) -> int | None:

@@ -11,6 +11,7 @@ from ..spaces.space import structure
 from ..tables.circuits import Circuit
 from ..tables.layer_circuits import invariant_bias_circuit, length_bias_circuit
 from .base import CircuitLayer, SpaceLayer, warn_no_invariant
+from .meaning import Meaning, order_of_copies
 
 
 class Bias(SpaceLayer, CircuitLayer):
@@ -50,6 +51,11 @@ class Bias(SpaceLayer, CircuitLayer):
 
     def extra_repr(self) -> str:
         return f"{self.space}, mode={self.mode!r}"
+
+    def _meaning(self) -> Meaning:
+        group = structure(self.space).group
+        irreps = structure(self.space).counts if self.mode == "norm" else [group.irrep(group.trivial)]
+        return Meaning(settings={"mode": [self.mode]}, orders=order_of_copies("space", self.space, irreps))
 
     def forward(self, x: Tensor) -> Tensor:
         return self._evaluate(self.space, x, self.bias)

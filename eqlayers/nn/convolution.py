@@ -19,7 +19,9 @@ class Convolution(CoupledLayer):
 
     Call it as ``conv(x, y, weight, edge_index)``, with the shapes ``(nodes, a.dim)``, ``(edges, b.dim)``,
     ``(edges, conv.weight_numel)`` and ``(2, edges)``. Row 0 of ``edge_index`` holds the sources and row 1 the targets,
-    in any order. Spaces and weights are as for :class:`TensorProduct`. On the kernel, no message is stored.
+    in any order. Spaces, weights, ``normalize`` and ``paths`` are as for :class:`TensorProduct`, so
+    ``normalize=True`` gives each message unit variance, and does not divide by the number of neighbours. On the kernel,
+    no message is stored.
 
     The result is ``(nodes, out.dim)``. ``conv(..., targets=300)`` gives 300 rows instead, for a graph between two sets
     of nodes.
@@ -44,10 +46,11 @@ class Convolution(CoupledLayer):
         *,
         couplings: Sequence[str] | None = None,
         mix: bool = False,
+        normalize: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__((a, b, out), separate, couplings, mix, EDGE_ROWS, device, dtype)
+        super().__init__((a, b, out), separate, couplings, mix, normalize, EDGE_ROWS, device, dtype)
 
     def _find_kernels(self) -> None:
         form = None if self._like.is_complex() else self._form
@@ -64,6 +67,8 @@ class Convolution(CoupledLayer):
             )
         ends = _ends(edge_index, y.shape[0], x.shape[0], targets)
         x, y, *factors = map(self._floating, (x, y, *factors))
+        if factors[0].is_complex() != factors[-1].is_complex():  # a matrix product does not promote
+            factors = [factor.to(torch.promote_types(factors[0].dtype, factors[1].dtype)) for factor in factors]
         if self.mix and len(factors) == 2 and factors[1].shape[0] > 0:
             return self._mixing.convolve(x, y, factors[0], factors[1], *ends)
         weight = factors[0] if len(factors) == 1 else (factors[0], factors[1])

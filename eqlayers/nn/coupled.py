@@ -5,10 +5,11 @@ import math
 import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._limits import check_memory
@@ -18,25 +19,39 @@ from ..execution.definitions.transform import check_space
 from ..execution.kernels.kernel import Rows
 from ..execution.kernels.product import EDGE_ROWS, sample_rows
 from ..execution.mixed import MixedMap
-from ..spaces import SpaceLike, as_spaces
+from ..spaces import SpaceLike, Term, as_spaces
 from ..spaces.space import alike, structure
 from ..spaces.structure import Structure
 from ..tables import named
 from ..tables.couplings import Couplings, summed
 from ..tables.forms import Form, packed_operand, space_operand
-from ..tables.formulas import read_names
+from ..tables.formulas import Formula, Name, read_names
+from ..tables.instructions import Instructions, couplings_from
 from ..tables.mixed import pairs_of, weighted_form, weights_of
 from .base import Layer, check_flag, common_channels, warn_unreached
+from .meaning import Meaning, order_of_channels, order_of_copies, runs
 
 _CALLER = 5  # the stack level of whoever builds the layer, from a method that its builders call
+
+
+class ProductPath(NamedTuple):
+    """One coupling of a product."""
+
+    a: int  # this and the next two: the number of a term in its space
+    b: int
+    out: int
+    name: str
+    weights: slice
 
 
 class CoupledLayer(Layer):
     """The couplings of ``a`` and ``b``: summed into ``out``, each a term of its own, or mixing the channels."""
 
-    # For a layer that release 0.3 saved whole.
+    # These defaults also serve a layer that an earlier release saved whole.
     couplings: tuple[str, ...] | None = None
-    mix = False
+    mix = normalize = False
+    _names: tuple[Name, ...] | None = None
+    _instructions: Instructions | None = None  # of the e3nn product that it was made from
 
     _form: Form  # a product that mixes with weights of its own has none
     _fan_in: list[float]  # for each coupling, the inverse of the variance that its weights are drawn with
@@ -46,8 +61,9 @@ class CoupledLayer(Layer):
         self,
         spaces: Sequence[SpaceLike],
         separate: bool,
-        couplings: Sequence[str] | None,
+        couplings: Sequence[str] | Instructions | None,
         mix: bool,
+        normalize: bool,
         rows: tuple[Rows, ...],
         device: Device,
         dtype: torch.dtype | None,
@@ -57,19 +73,24 @@ class CoupledLayer(Layer):
         super().__init__(device, dtype)
         self.a_space, self.b_space, self.out_space, self._rows = a, b, out, rows
         self.separate, self.mix = check_flag("separate", separate), check_flag("mix", mix)
+        self.normalize = check_flag("normalize", normalize)
         if self.separate and self.mix:
             raise ValueError("mix=True sums all couplings into out, and separate=True keeps them apart; choose one")
         if not group.couples_any:
             raise ValueError(f"{type(self).__name__} supports O3, SO3 and SU2, not {group}")
         for space in (a, b, out):
             check_space(space, dtype)
-        self._names = None if couplings is None else read_names(couplings, group)
-        self.couplings = None if couplings is None else tuple(couplings)
+        if isinstance(couplings, Instructions):
+            self._instructions = couplings
+        elif couplings is not None:
+            self._names, self.couplings = read_names(couplings, group), tuple(couplings)
         if self.mix:
             self._mixed(device, dtype)
             return
         if self.separate:
             self._separate()
+        elif self._instructions:
+            self._instructed()
         else:
             self._summed(dtype)
         self._take_form(device, dtype)
@@ -89,7 +110,54 @@ class CoupledLayer(Layer):
 
     def extra_repr(self) -> str:
         couplings = "" if self.couplings is None else f", couplings={list(self.couplings)}"
-        return f"({self.a_space}) x ({self.b_space}) -> {self.out_space}{couplings}{', mix=True' if self.mix else ''}"
+        flags = "".join(f", {flag}=True" for flag in ("mix", "normalize") if getattr(self, flag))
+        origin = ", from e3nn" if self._instructions else ""
+        return f"({self.a_space}) x ({self.b_space}) -> {self.out_space}{couplings}{flags}{origin}"
+
+    @property
+    def paths(self) -> tuple[ProductPath, ...]:
+        """The couplings, in the order of their weights.
+
+        A path's ``a``, ``b`` and ``out`` are the numbers of its three terms, as in ``a_space.terms[path.a]``. Its
+        ``name`` is written as for ``couplings``. Its ``weights`` are a slice of the ``weight_numel`` flat weights.
+        Where the layer's own ``weight`` is ``(channels, couplings)``, path n has column n.
+        """
+        paths, start = [], 0
+        for coupling in self._in_order():
+            out, a, b = (side.number for side in coupling.sides)
+            width = weights_of(coupling) if self.mix else coupling.sides[0].term.channels
+            paths.append(ProductPath(a, b, out, coupling.name, slice(start, start + width)))
+            start += width
+        return tuple(paths)
+
+    def _meaning(self) -> Meaning:
+        spellings = {name.text: name.spelling for name in self._names or ()}
+        couplings = []
+        for number, coupling in enumerate(self._in_order()):
+            out, a, b = (side.term.channels for side in coupling.sides)
+            name, channels = spellings.get(coupling.name, coupling.name), f"{a}x{b}x{out}" if self.mix else out
+            if self._instructions:
+                terms, factor = self._instructions[number]
+                name += f" times {factor:.6g} on the terms {(*terms[1:], terms[0])}"
+            couplings.append((f"{name} with {channels} weights", 1))
+        settings = {"group": [self.a_space.group], "couplings": runs(couplings)}
+        settings |= {"setting of normalize": [str(self.normalize)], "number of weights": [str(self.weight_numel)]}
+        orders: dict[str, list[str]] = {}
+        for role, space in (
+            ("first factor", self.a_space),
+            ("second factor", self.b_space),
+            ("output", self.out_space),
+        ):
+            orders |= order_of_copies(role, space, structure(space).counts)
+            if any(isinstance(name, Formula) for name in self._names or ()):
+                orders[f"terms of the {role}"] = order_of_channels(space)["terms"]
+        return Meaning(settings=settings, orders=orders)
+
+    def _takes_weights(self, state_dict: dict[str, Any], prefix: str, saved: Meaning) -> bool:
+        """Without weights of its own, it gives their meaning to those of another layer, if that one's shape fits."""
+        if next(self.parameters(), None) is None:
+            return saved["settings"].get("number of weights") == [str(self.weight_numel)]
+        return super()._takes_weights(state_dict, prefix, saved)
 
     @property
     def _structures(self) -> list[Structure]:
@@ -103,7 +171,7 @@ class CoupledLayer(Layer):
         self._channels = common_channels(self.out_space, self.a_space, self.b_space)
         self._check_size(self._channels, dtype)
         out, a, b = self._sides
-        table = summed(a, b, out) if self._names is None else named.table_of(self._chosen(), self._sides)
+        table = summed(a, b, out) if self._names is None else named.table_of(self._checked(), self._sides)
         if not table.fan_in:
             raise self._no_product()
         is_reached = abs(table.bases[0][np.unique(table.parts[:, 0])]).sum(0) > 0
@@ -115,19 +183,24 @@ class CoupledLayer(Layer):
         _, a, b = self._sides
         for left, right in itertools.product(a, b):
             check_memory(f"the couplings of {left} and {right}", (left.size * right.size) ** 2, 8)
-        terms, couplings = named.with_own_terms(sorted(self._chosen(), key=_factors))
+        terms, couplings = _apart(self._checked())
         self.out_space = alike("+".join(map(str, terms)), self.out_space)
         self._take(named.table_of(couplings, self._sides), [term.channels for term in terms])
 
+    def _instructed(self) -> None:
+        couplings = self._chosen()
+        self._warn_unreached_by(couplings)
+        self._take(named.table_of(couplings, self._sides), [coupling.sides[0].term.channels for coupling in couplings])
+
     def _mixed(self, device: Device, dtype: torch.dtype) -> None:
         self._check_size(0, dtype)
-        couplings = self._chosen()
+        couplings = self._checked()
         self._widths = [weights_of(coupling) for coupling in couplings]
         self.weight_numel = sum(self._widths)
         check_memory(f"the weights of {self.extra_repr()}", self.weight_numel, dtype.itemsize)
-        reached = {coupling.sides[0].number for coupling in couplings}
-        self._warn_unreached([number in reached for number in range(len(self._sides[0]))])
-        self._fan_in = named.fan_in(couplings, [pairs_of(coupling) for coupling in couplings])
+        self._warn_unreached_by(couplings)
+        factors = self._share_scale(named.fan_in(couplings, [pairs_of(coupling) for coupling in couplings]))
+        couplings = [c._replace(tensor=c.tensor * factor) for c, factor in zip(couplings, factors, strict=True)]
         if self._rows[3] == "own":
             self._form = weighted_form(self._structures, couplings)
         self._mixing = MixedMap(self._structures, couplings, self._rows, device, dtype)
@@ -136,6 +209,8 @@ class CoupledLayer(Layer):
     def _chosen(self) -> list[named.Coupling]:
         """The couplings that were named, or all."""
         sides = self._sides
+        if self._instructions:
+            return couplings_from(self._instructions, sides)
         names = self._names or named.all_triples(sides)
         found = named.separated(names, sides) if self.separate else [named.couplings_of(name, sides) for name in names]
         if not found:
@@ -143,7 +218,15 @@ class CoupledLayer(Layer):
         for name, couplings in zip(names, found, strict=True):
             if not couplings:
                 raise ValueError(named.explain_no_fit(name, sides))
-        chosen = [coupling for couplings in found for coupling in couplings]
+        return [coupling for couplings in found for coupling in couplings]
+
+    def _in_order(self) -> list[named.Coupling]:
+        """The couplings of a finished layer, in the order of their weights."""
+        return _apart(self._chosen())[1] if self.separate else self._chosen()
+
+    def _checked(self) -> list[named.Coupling]:
+        """The chosen couplings, with a warning if one is redundant."""
+        chosen = self._chosen()
         if self._names and (redundant := named.first_redundant(chosen)):
             out, a, b = (side.term.single for side in redundant.sides)
             warnings.warn(
@@ -156,16 +239,25 @@ class CoupledLayer(Layer):
     def _take(self, table: Couplings, channels: list[int]) -> None:
         """Take on a channel-wise table, whose couplings have these channels."""
         operands = *map(space_operand, self._structures, table.bases), packed_operand(channels)
-        self._form, self._fan_in, self._widths = Form(operands, table.parts, table.values), table.fan_in, channels
-        self.weight_numel = sum(channels)
+        values = table.values * self._share_scale(table.fan_in)[table.parts[:, 3]]
+        self._form, self._widths, self.weight_numel = Form(operands, table.parts, values), channels, sum(channels)
+
+    def _share_scale(self, fan_in: list[float]) -> NDArray[np.float64]:
+        """Put 1 / √fan_in into the weights' initial values, or into the factor of each coupling, which is returned."""
+        self._fan_in = [1.0] * len(fan_in) if self.normalize or self._instructions else fan_in
+        return np.array(fan_in, dtype=np.float64) ** -0.5 if self.normalize else np.ones(len(fan_in))
 
     def _check_size(self, channels: int, dtype: torch.dtype) -> None:
         size = math.prod(sum(term.size for term in terms) for terms in self._sides)
         check_memory(f"the product {self.extra_repr()}", size * (channels + 4), dtype.itemsize)
 
-    def _warn_unreached(self, is_reached: list[bool]) -> None:
+    def _warn_unreached_by(self, couplings: Sequence[named.Coupling]) -> None:
+        reached = {coupling.sides[0].number for coupling in couplings}
+        self._warn_unreached([number in reached for number in range(len(self._sides[0]))], _CALLER + 2)
+
+    def _warn_unreached(self, is_reached: list[bool], stacklevel: int = _CALLER + 1) -> None:
         dead = [term for term, reached in zip(self._sides[0], is_reached, strict=True) if not reached]
-        warn_unreached(dead, f"the product of {self.a_space} and {self.b_space}", _CALLER + 1)
+        warn_unreached(dead, f"the product of {self.a_space} and {self.b_space}", stacklevel)
 
     def _no_product(self) -> ValueError:
         held = [", ".join(space.multiplicities) for space in (self.a_space, self.b_space, self.out_space)]
@@ -187,5 +279,6 @@ class CoupledLayer(Layer):
             )
 
 
-def _factors(coupling: named.Coupling) -> tuple[int, int]:
-    return coupling.sides[1].number, coupling.sides[2].number
+def _apart(couplings: Sequence[named.Coupling]) -> tuple[tuple[Term, ...], list[named.Coupling]]:
+    """For ``separate=True``: the terms of the output, and the couplings into them."""
+    return named.with_own_terms(sorted(couplings, key=lambda c: (c.sides[1].number, c.sides[2].number)))

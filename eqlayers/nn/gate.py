@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._limits import check_memory
 from ..execution.constants import Device
-from ..execution.definitions.ops import transposable
+from ..execution.definitions.ops import cat, transposable
 from ..execution.definitions.safe import SMOOTHING, smooth_norm
 from ..execution.definitions.transform import Transform
 from ..execution.module import has_hooks
@@ -17,42 +17,60 @@ from ..spaces import SpaceLike
 from ..spaces.space import structure
 from ..tables.circuits import Circuit
 from ..tables.layer_circuits import gate_circuit
-from .base import CircuitLayer, SpaceLayer
+from .base import CircuitLayer, SpaceLayer, check_flag, check_real
+from .meaning import Meaning, order_of_channels
 
 _SIGMOIDS = torch.sigmoid, nn.functional.sigmoid, Tensor.sigmoid, torch.special.expit, nn.Sigmoid
 
 
 class GatedActivation(SpaceLayer, CircuitLayer):
-    """Multiplies each channel of each term by ``activation(weight @ invariants + bias)``.
+    """Multiplies each channel of each term by a gate, ``activation(weight @ invariants + bias)``.
 
-    ``(..., dim) -> (..., dim)``. The invariants are the input's ``0e`` components, the trace of a ``T2`` among them.
-    For the unitary groups, they are the real and imaginary parts. A space that has none uses each channel's smooth
-    norm.
+    The invariants are the input's ``0e`` components, such as its scalars and the trace of a ``T2``. Under a unitary
+    group, they are the real and imaginary parts of those. A gate that reads only these cannot carry a vector into a
+    scalar, so set ``norms=True`` unless a product does that elsewhere in the network.
 
-    The sigmoid and SiLU run on the kernel, as torch's functions or as its modules without hooks. Any other activation
-    runs in PyTorch.
+    Args:
+        space: The space of the input and the output. If it has no ``0e`` component and ``norms`` is false, the
+            invariants are each channel's root mean square.
+        activation: A function that is applied to each number. The sigmoid and SiLU run on the kernel, as torch's
+            functions or as its modules without hooks. Any other runs in PyTorch.
+        norms: Whether the gates also read the length of each channel x, as √(1 + ‖x‖²) - 1. That is close to the
+            length for a long channel, and smooth at zero. These numbers follow the ``0e`` components in ``weight``'s
+            columns.
 
-    >>> GatedActivation("4xT0 + 2xT1").weight.shape
-    torch.Size([6, 4])
+    Shape:
+        - Input: ``(..., space.dim)``. Under a real group it may be complex only if the space has no ``0e`` component.
+        - Output: ``(..., space.dim)``
+
+    Examples:
+        >>> GatedActivation("4xT0 + 2xT1").weight.shape
+        torch.Size([6, 4])
+        >>> GatedActivation("4xT0 + 2xT1", norms=True).weight.shape
+        torch.Size([6, 10])
     """
+
+    norms = False  # for a layer that release 0.4 saved whole
 
     def __init__(
         self,
         space: SpaceLike,
         activation: Callable[[Tensor], Tensor] = torch.sigmoid,
         *,
+        norms: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(space, device, dtype)
         if not callable(activation) or isinstance(activation, type):
             raise TypeError(f"activation is a function of a tensor, such as torch.tanh; got {activation!r}")
-        self.activation = activation
+        self.activation, self.norms = activation, check_flag("norms", norms)
         group, dtype = structure(self.space).group, structure(self.space).dtype(dtype)
         trivial = group.irrep(group.trivial)
         self._channels = [term.channels for term in structure(self.space).terms]
         invariants = structure(self.space).counts.get(trivial, 0) * (2 if group.is_complex else 1)
-        shape = (sum(self._channels), invariants or sum(self._channels))
+        lengths = self.space.channels if self.norms or not invariants else 0
+        shape = (self.space.channels, invariants + lengths)
         check_memory(f"the gate weights of {self.space}", math.prod(shape), dtype.to_real().itemsize)
         self._invariants = Transform(self.space, [trivial], device, dtype) if invariants else None
         self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype.to_real()))
@@ -64,25 +82,33 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         nn.init.zeros_(self.bias)
 
     def extra_repr(self) -> str:
-        return f"{self.space}, activation={getattr(self.activation, '__name__', self.activation)}"
+        activation = getattr(self.activation, "__name__", self.activation)
+        return f"{self.space}, activation={activation}{', norms=True' if self.norms else ''}"
+
+    def _meaning(self) -> Meaning:
+        return Meaning(settings={"setting of norms": [str(self.norms)]}, orders=order_of_channels(self.space))
 
     def forward(self, x: Tensor) -> Tensor:
+        if self._invariants is not None:
+            check_real(x, self.space, "GatedActivation", "its gates are real functions of the scalars")
         return self._evaluate(self.space, x, self.weight, self.bias)
 
     def _circuit(self) -> Circuit | None:
         name = _kernel_name(self.activation)
-        return name and gate_circuit(self.space, name, SMOOTHING)
+        return name and gate_circuit(self.space, name, SMOOTHING, self.norms)
 
     def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
         flat, (weight, bias) = self._symmetric(x), weights
         terms = structure(self.space).matrices(flat)
-        if self._invariants is None:
-            norms = [smooth_norm(term, 1) / math.sqrt(term.shape[1]) for term in terms]
-            invariants = torch.cat(norms, dim=2).squeeze(1).to(weight.dtype)
-        else:
-            invariants = self._invariants.analyze(flat)[0].squeeze(1)
-            if invariants.is_complex():
-                invariants = torch.cat([invariants.real, invariants.imag], dim=1)
+        read: list[Tensor] = []
+        if self._invariants is not None:
+            (scalars,) = self._invariants.analyze(flat)
+            read += [scalars.real, scalars.imag] if scalars.is_complex() else [scalars]
+        if self.norms:
+            read += [(smooth_norm(term, 1, eps=1.0) - 1).to(weight.dtype) for term in terms]
+        elif self._invariants is None:
+            read += [(smooth_norm(term, 1) / math.sqrt(term.shape[1])).to(weight.dtype) for term in terms]
+        invariants = cat(read, 2).squeeze(1)
         gates = self.activation(nn.functional.linear(invariants, transposable(weight), bias))
         pairs = zip(terms, gates.unsqueeze(1).split(self._channels, dim=2), strict=True)
         return structure(self.space).merge([term * gate for term, gate in pairs])

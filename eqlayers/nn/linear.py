@@ -14,6 +14,7 @@ from ..spaces.irreps import linear_weights
 from ..spaces.space import structure
 from ..tables.hom import count_weights, explain_no_map, weight_shapes
 from .base import Layer, check_flag, check_kind, check_kinds, unreached, warn_no_invariant, warn_unreached
+from .meaning import Meaning, order_of_copies
 
 if TYPE_CHECKING:
     from e3nn import o3
@@ -27,6 +28,7 @@ class EquivariantLinear(Layer):
 
     - ``weights["2e"]`` is that irrep's matrix, applied as stored. Its rows start with length one, so unit-variance
       input gives unit-variance spherical components.
+    - Under a real group, complex features are taken too. The weights are real, and act on both parts alike.
     - With ``bias=True``, ``bias`` holds a multiple of each invariant tensor of the output, at first zero.
     - With ``kinds=5``, each parameter gains a first axis of 5: a set of weights for each element. Call it as
       ``linear(x, kind)``, where ``kind`` is an integer tensor of ``x``'s batch shape.
@@ -102,6 +104,11 @@ class EquivariantLinear(Layer):
     def extra_repr(self) -> str:
         kinds = "" if self.kinds is None else f", kinds={self.kinds}"
         return f"{self.in_space} -> {self.out_space}, bias={self.bias is not None}{kinds}"
+
+    def _meaning(self) -> Meaning:
+        irreps = weight_shapes(self.in_space, self.out_space)
+        orders = order_of_copies("input", self.in_space, irreps) | order_of_copies("output", self.out_space, irreps)
+        return Meaning(settings={"group": [self.in_space.group]}, orders=orders)
 
     def forward(self, x: Tensor, kind: Tensor | None = None) -> Tensor:
         check_features(x, self.in_space)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from .._limits import check_eps
 from ..execution.constants import Device
 from ..execution.definitions.ops import cat, split
 from ..execution.definitions.safe import squared_norm
@@ -10,19 +11,38 @@ from ..spaces import SpaceLike
 from ..spaces.space import structure
 from ..tables.circuits import Circuit
 from ..tables.layer_circuits import norm_circuit
-from .base import CircuitLayer, SpaceLayer, check_eps, check_flag
+from .base import CircuitLayer, SpaceLayer, check_flag
+from .meaning import Meaning, order_of_channels
 
 
 class NormLayer(SpaceLayer, CircuitLayer):
-    """Divides each term by √(mean x² + eps), with the mean over its channels and components.
+    """Divides features by their root mean square, √(mean x² + eps).
 
-    ``(..., dim) -> (..., dim)``. ``weight`` holds a gain for each channel of each term, at first one.
+    This is the equivariant counterpart of ``nn.RMSNorm``. By default, each term has a mean of its own, over its
+    channels and components. A term that is zero but for rounding, such as a vector at a symmetric site, is then
+    magnified by as much as 1/√eps. With ``shared=True`` it stays small beside the other terms.
 
-    >>> NormLayer("T1")(torch.tensor([5.0, 5.0, -5.0])).round().tolist()
-    [1.0, 1.0, -1.0]
+    Args:
+        space: The space of the input and the output, such as ``"16xT0 + 16xT1"``.
+        eps: A small number added to the mean square, which keeps the result finite for features that are zero.
+        affine: Whether to learn ``weight``, a gain for each channel of each term, which starts at one.
+        shared: Whether to take one mean over all ``space.dim`` numbers of a sample, so that the terms keep their
+            relative sizes.
+
+    Shape:
+        - Input: ``(..., space.dim)``
+        - Output: ``(..., space.dim)``
+
+    Examples:
+        >>> x = torch.tensor([4.0, 0.0, 0.0, 0.1])
+        >>> NormLayer("T0 + T1")(x).round().tolist()
+        [1.0, 0.0, 0.0, 2.0]
+        >>> NormLayer("T0 + T1", shared=True)(x).round().tolist()
+        [2.0, 0.0, 0.0, 0.0]
     """
 
     weight: nn.Parameter | None
+    shared = False  # for a layer that release 0.4 saved whole
 
     def __init__(
         self,
@@ -30,11 +50,13 @@ class NormLayer(SpaceLayer, CircuitLayer):
         eps: float = 1e-5,
         affine: bool = True,
         *,
+        shared: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(space, device, dtype)
         self.eps, self.affine = check_eps(eps), check_flag("affine", affine)
+        self.shared = check_flag("shared", shared)
         self._channels = [term.channels for term in structure(self.space).terms]
         gains = torch.empty(sum(self._channels), device=device, dtype=structure(self.space).dtype(dtype).to_real())
         self.register_parameter("weight", nn.Parameter(gains) if affine else None)
@@ -45,17 +67,21 @@ class NormLayer(SpaceLayer, CircuitLayer):
             nn.init.ones_(self.weight)
 
     def extra_repr(self) -> str:
-        return f"{self.space}, eps={self.eps}, affine={self.affine}"
+        return f"{self.space}, eps={self.eps}, affine={self.affine}{', shared=True' if self.shared else ''}"
+
+    def _meaning(self) -> Meaning:
+        return Meaning(settings={"setting of shared": [str(self.shared)]}, orders=order_of_channels(self.space))
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight
         return self._evaluate(self.space, x) if weight is None else self._evaluate(self.space, x, weight)
 
     def _circuit(self) -> Circuit | None:
-        return norm_circuit(self.space, float(self.eps), self.weight is not None)
+        return norm_circuit(self.space, float(self.eps), self.weight is not None, self.shared)
 
     def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
-        terms = split(self._symmetric(x), [term.dim for term in structure(self.space).terms], 1)
+        widths = [self.space.dim] if self.shared else [term.dim for term in structure(self.space).terms]
+        terms = split(self._symmetric(x), widths, 1)
         scales = [(squared_norm(term, 1) / term.shape[1] + self.eps).rsqrt() for term in terms]
         y = cat([(term * scale).to(term.dtype) for term, scale in zip(terms, scales, strict=True)], 1)
         if weights:

@@ -15,7 +15,8 @@ from ..spaces import SpaceLike, as_spaces, check_features
 from ..spaces.space import structure
 from ..tables.couplings import spherical
 from ..tables.polynomials import polynomials
-from .base import Layer, check_kind, check_kinds, common_channels, unreached, warn_unreached
+from .base import Layer, check_kind, check_kinds, common_channels, draw_normal, unreached, warn_unreached
+from .meaning import Meaning, irreps_of_a_channel, order_of_copies
 
 MAX_MONOMIALS = 200_000
 
@@ -83,14 +84,20 @@ class SymmetricPower(Layer):
         rows: Rows = "only" if kinds is None else 0
         self._map = PolynomialMap(inputs, outputs, bases, table.parts, table.values, rows, device, dtype)
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw weights under which unit-variance input gives output of about unit size."""
-        self.weight.normal_().mul_(self.weight.new_tensor(self._variances).sqrt())
+        draw_normal(self.weight, torch.tensor(self._variances, device="cpu", dtype=torch.float64).sqrt())
 
     def extra_repr(self) -> str:
         kinds = "" if self.kinds is None else f", kinds={self.kinds}"
         return f"{self.in_space} -> {self.out_space}, degree={self.degree}{kinds}"
+
+    def _meaning(self) -> Meaning:
+        meaning = Meaning(settings={"group": [self.in_space.group], "degree": [str(self.degree)]}, orders={})
+        for role, space in (("input", self.in_space), ("output", self.out_space)):
+            meaning["settings"][f"irreps of the {role}"] = irreps_of_a_channel(space)
+            meaning["orders"] |= order_of_copies(role, space, structure(space).counts)
+        return meaning
 
     def forward(self, x: Tensor, kind: Tensor | None = None) -> Tensor:
         check_features(x, self.in_space)

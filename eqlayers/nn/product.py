@@ -1,7 +1,9 @@
 """The tensor product."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,11 +14,14 @@ from ..execution.dispatch import evaluate, flat_rows
 from ..execution.gpu.kernel import TritonKernel
 from ..execution.kernels.product import ProductKernel, sample_rows
 from ..spaces import SpaceLike, check_features
-from .base import check_flag
+from ..tables.instructions import check_product, read_instructions
+from .base import check_flag, draw_normal
 from .coupled import CoupledLayer
 
-# Below these channels, or above these terms, dense matrices with the weights folded in are faster than the kernel.
-_FEWEST_CHANNELS, _MOST_TERMS = 4, 20_000
+if TYPE_CHECKING:
+    from e3nn import o3
+
+_FEWEST_CHANNELS = 4  # below these, dense matrices with the weights folded in are faster than the kernel
 
 
 class TensorProduct(CoupledLayer):
@@ -38,6 +43,9 @@ class TensorProduct(CoupledLayer):
       differ in channels. The weights are ``(weight_numel,)``: for each coupling, a block
       ``(channels of a, of b, of out)``. On irreps these are the maps of e3nn's ``FullyConnectedTensorProduct``, with as
       many weights. It excludes ``separate=True``.
+    - With ``normalize=True``, each coupling is divided by the root of its fan-in, which is the number of products that
+      add to one channel of its result. Inputs and weights of unit variance then give output of unit variance, as in
+      e3nn, and the layer's own weights start with unit variance. Without it, weights are applied as they are.
 
     ``couplings`` keeps only the products that it names:
 
@@ -80,40 +88,70 @@ class TensorProduct(CoupledLayer):
         *,
         couplings: Sequence[str] | None = None,
         mix: bool = False,
+        normalize: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         internal = check_flag("internal_weights", internal_weights)
-        super().__init__((a, b, out), separate, couplings, mix, sample_rows(internal), device, dtype)
+        super().__init__((a, b, out), separate, couplings, mix, normalize, sample_rows(internal), device, dtype)
         self.internal_weights = internal
-        shape = (self.weight_numel,) if separate or mix else (self._channels, len(self._fan_in))
+        shape = (self.weight_numel,) if self._has_flat_weights else (self._channels, len(self._fan_in))
         self.register_parameter("weight", nn.Parameter(self._like.new_empty(shape)) if internal else None)
         self.reset_parameters()
+
+    @classmethod
+    def from_e3nn(cls, product: "o3.TensorProduct") -> "TensorProduct":
+        """Builds a layer that computes what an e3nn tensor product does, from the same weights.
+
+        The layer has one coupling for each instruction, with e3nn's normalization, and its flat weights are in e3nn's
+        order. If the product has weights of its own, they are copied. Otherwise, pass the ones that e3nn would take.
+
+        Args:
+            product: An ``e3nn.o3.TensorProduct``, such as a ``FullyConnectedTensorProduct``. Its instructions must have
+                weights, and be either all ``uvw`` or all channel-wise: ``uuu``, ``uvu`` with one channel in the second
+                factor, or ``uvv`` with one in the first. Any other raises a ``ValueError`` that names it.
+
+        Examples:
+            >>> from e3nn import o3
+            >>> theirs = o3.FullyConnectedTensorProduct("2x1o", "1o", "4x0e")
+            >>> x, y = torch.randn(5, 6), torch.randn(5, 3)
+            >>> torch.allclose(TensorProduct.from_e3nn(theirs)(x, y), theirs(x, y), atol=1e-5)
+            True
+        """
+        mix, like = check_product(product), product.output_mask
+        instructions: Any = read_instructions(product)
+        spaces = product.irreps_in1, product.irreps_in2, product.irreps_out
+        internal = bool(product.internal_weights)
+        layer = cls(*spaces, False, internal, couplings=instructions, mix=mix, device=like.device, dtype=like.dtype)
+        if internal:
+            layer.load_state_dict({"weight": product.weight})
+        return layer
+
+    @property
+    def _has_flat_weights(self) -> bool:
+        return self.separate or self.mix or self._instructions is not None
 
     def _find_kernels(self) -> None:
         is_fixed = self._rows[3] == "only"
         self._kernel = self._fused = self._folded = None
         if self._like.is_complex() or self.mix and is_fixed:
             return
-        is_summed = is_fixed and not self.separate
-        is_dense = is_summed and (self._channels < _FEWEST_CHANNELS or len(self._form.values) > _MOST_TERMS)
+        is_summed = is_fixed and not self._has_flat_weights
+        is_dense = is_summed and self._channels < _FEWEST_CHANNELS
         self._fused = TritonKernel.of(self._form, self._rows)
         if not is_dense:
             self._kernel = ProductKernel.of(self._form, self._rows)
         elif len(self._bilinear.steps) > 1 and Folded.takes(self._form):
             self._folded = Folded(self._structures, self._form, self._like.device, self._like.dtype)
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw weights under which independent unit-variance inputs give unit-variance output on average."""
         if self.weight is None:
             return
-        self.weight.normal_()
-        if self.weight.ndim == 2:
-            self.weight.div_(self.weight.new_tensor(self._fan_in).sqrt())
-        elif self._fan_in:  # a layer that release 0.3 saved whole has none
-            for block, fan_in in zip(self.weight.split(self._widths), self._fan_in, strict=True):
-                block.div_(fan_in**0.5)
+        deviations = np.array(self._fan_in or [1.0]) ** -0.5  # a layer that release 0.3 saved whole may have none
+        if self.weight.ndim == 1 and self._fan_in:
+            deviations = deviations.repeat(self._widths)
+        draw_normal(self.weight, torch.tensor(deviations, device="cpu"))
 
     def forward(self, a: Tensor, b: Tensor, weight: Tensor | None = None) -> Tensor:
         check_features(a, self.a_space)
@@ -132,7 +170,7 @@ class TensorProduct(CoupledLayer):
         if self.weight is not None and self.mix:
             return self._mixing.shared(inputs[0], inputs[1], self.weight).view(*batch, self.out_space.dim)
         if self.weight is not None:
-            by_coupling = self.weight if self.separate else transposable(self.weight).T
+            by_coupling = self.weight if self._has_flat_weights else transposable(self.weight).T
             inputs.append(by_coupling.reshape(1, self.weight_numel))
         define = self._folded.forward if self._folded is not None and a.is_cpu else self._define
         return evaluate(self._kernel, define, inputs, (), self._fused).view(*batch, self.out_space.dim)

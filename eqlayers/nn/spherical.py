@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..execution.constants import Device
+from ..execution.definitions.safe import squared_norm
 from ..groups.base import MAX_WEIGHT
 from ..spaces import Space
 from ..tables.circuits import Circuit
@@ -52,7 +53,7 @@ class SphericalHarmonics(HarmonicsLayer):
         # Components first: each operation then runs over the whole batch, and not over three numbers at a time.
         r = vectors.T.contiguous()
         if self.normalize:
-            squared = r.to(torch.promote_types(r.dtype, torch.float32)).square().sum(0)
+            squared = squared_norm(r, 0)
             r = (r * squared.where(squared > _SHORTEST**2, 1.0).rsqrt()).to(r.dtype)
         weights = [torch.ones_like(r[:1]), 3**0.5 * r]
         for l in range(2, self.max_weight + 1):

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+import string
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from ..groups import Group, Irrep
 from ..spaces.notation import parse
 
 _EXAMPLES = '"ij,jk->ik" or "1o,1o->2e"'
+_LETTERS = string.ascii_letters[8:] + string.ascii_letters[:8]  # from i on
 
 
 class Formula(NamedTuple):
@@ -23,6 +25,13 @@ class Formula(NamedTuple):
     text: str
     indices: tuple[str, str, str]  # of out, a and b
     lone: str
+
+    @property
+    def spelling(self) -> str:
+        """The same for any choice of letters."""
+        out, a, b = self.indices
+        letters = "".join(dict.fromkeys(a + b + out))
+        return f"{a},{b}->{out}".translate(str.maketrans(letters, _LETTERS[: len(letters)]))
 
     def tensor(self) -> NDArray[np.float64]:
         """``(3**rank of out, of a, of b)``"""
@@ -43,6 +52,11 @@ class Formula(NamedTuple):
 class Triple(NamedTuple):
     text: str
     irreps: tuple[Irrep, ...]  # of out, a and b
+
+    @property
+    def spelling(self) -> str:
+        out, a, b = self.irreps
+        return f"{a.name},{b.name}->{out.name}"
 
 
 Name = Formula | Triple

@@ -81,27 +81,34 @@ def _scaled(terms: list[_Placed], parts: list[tuple[Node, Indices]], factors: No
 
 
 @constant
-def norm_circuit(space: Space, eps: float, is_affine: bool) -> Circuit | None:
+def norm_circuit(space: Space, eps: float, is_affine: bool, is_shared: bool) -> Circuit | None:
     if not _takes(space):
         return None
     x, terms = Input(space.dim), list(_placed(space))
     parts = [_symmetric_part(x, placed) for placed in terms]
-    squares = (products(number, *part, *part, 1 / part[1].size) for number, part in enumerate(parts))
-    scales = function("rsqrt", add(*squares, products(np.arange(len(terms)), value=eps)))
-    term_of = np.repeat(np.arange(len(terms)), [placed.term.channels for placed in terms])
-    gains = Input(len(term_of), is_shared=True)
-    factors = add(products(gains.each, scales, term_of, *((gains, gains.each) if is_affine else (ONE, 0))))
+    mean_of = np.zeros(len(terms), dtype=np.int64) if is_shared else np.arange(len(terms))  # for each term
+    counts = np.bincount(mean_of, [placed.term.dim for placed in terms])
+    squares = (products(mean, *part, *part, 1 / counts[mean]) for mean, part in zip(mean_of, parts, strict=True))
+    scales = function("rsqrt", add(*squares, products(np.arange(len(counts)), value=eps)))
+    scale_of = np.repeat(mean_of, [placed.term.channels for placed in terms])
+    gains = Input(space.channels, is_shared=True)
+    factors = add(products(gains.each, scales, scale_of, *((gains, gains.each) if is_affine else (ONE, 0))))
     return Circuit([x, gains] if is_affine else [x], [_scaled(terms, parts, factors)])
 
 
 @constant
-def gate_circuit(space: Space, activation: Literal["sigmoid", "silu"], smoothing: float) -> Circuit | None:
+def gate_circuit(space: Space, activation: Literal["sigmoid", "silu"], smoothing: float, norms: bool) -> Circuit | None:
+    """With ``norms``, the gates read each channel's soft length after the invariants."""
     if not _takes(space):
         return None
     x, terms = Input(space.dim), list(_placed(space))
     parts = [_symmetric_part(x, placed) for placed in terms]
     scalars = [_through(chain, x, placed.features, copies) for placed, chain, copies in _invariant_copies(terms)]
-    invariants = add(*scalars) if scalars else _norms(terms, parts, smoothing)
+    if norms:
+        first = max((int(part.to.max()) + 1 for part in scalars), default=0)
+        invariants = add(*scalars, *_soft_lengths(terms, parts, first))
+    else:
+        invariants = add(*scalars) if scalars else _norms(terms, parts, smoothing)
     bias = Input(sum(placed.term.channels for placed in terms), is_shared=True)
     if bias.width * invariants.width > _MOST_GATE_WEIGHTS:
         return None
@@ -124,11 +131,23 @@ def _invariant_copies(terms: list[_Placed]) -> Iterator[tuple[_Placed, list[Spar
             count += copies.size
 
 
+def _squared_norms(terms: list[_Placed], parts: list[tuple[Node, Indices]], floor: float) -> Node:
+    """‖x‖² + floor, of each channel."""
+    squares = (products(placed.channels, *part, *part) for placed, part in zip(terms, parts, strict=True))
+    return add(*squares, products(np.arange(sum(placed.term.channels for placed in terms)), value=floor))
+
+
+def _soft_lengths(terms: list[_Placed], parts: list[tuple[Node, Indices]], first: int) -> list[Products]:
+    """√(‖x‖² + 1) - 1 of each channel, at the places from ``first`` on."""
+    squared = _squared_norms(terms, parts, 1.0)
+    each = squared.each
+    return [products(first + each, squared, each, function("rsqrt", squared), each), products(first + each, value=-1)]
+
+
 def _norms(terms: list[_Placed], parts: list[tuple[Node, Indices]], smoothing: float) -> Node:
     """Each channel's smooth norm, over the root of its number of components."""
     sizes = np.repeat([placed.term.size for placed in terms], [placed.term.channels for placed in terms])
-    squares = (products(placed.channels, *part, *part) for placed, part in zip(terms, parts, strict=True))
-    squared = add(*squares, products(np.arange(len(sizes)), value=smoothing**2))
+    squared = _squared_norms(terms, parts, smoothing**2)
     return add(products(squared.each, squared, squared.each, function("rsqrt", squared), squared.each, sizes**-0.5))
 
 

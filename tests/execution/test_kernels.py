@@ -96,7 +96,9 @@ def test_linear_on_other_groups_and_large_blocks(backend, spec, group):
 SPACE_LAYERS = {
     "gate": GatedActivation,
     "silu": lambda space, **k: GatedActivation(space, torch.nn.functional.silu, **k),
+    "gate on norms": lambda space, **k: GatedActivation(space, norms=True, **k),
     "norm": NormLayer,
+    "shared norm": lambda space, **k: NormLayer(space, shared=True, **k),
     "plain norm": lambda space, **k: NormLayer(space, 0.3, False, **k),
     "bias": lambda space, **k: Bias(space, "norm", **k),
 }

@@ -131,6 +131,32 @@ def test_a_gate_without_invariants_uses_norms():
     close(layer(x.flatten(1)), (x * gates[..., None]).flatten(1), 1e-7)
 
 
+@pytest.mark.parametrize("scalars", [0, 2])
+def test_a_gate_with_norms_reads_the_scalars_and_then_each_length(scalars):
+    layer = randomized(GatedActivation(f"{scalars}xT0+3xT1", norms=True, dtype=F64))
+    x = torch.randn(5, scalars + 9, dtype=F64)
+    lengths = torch.cat([x[:, :scalars].abs(), x[:, scalars:].view(5, 3, 3).norm(dim=2)], 1)
+    gates = torch.sigmoid(torch.cat([x[:, :scalars], (1 + lengths**2).sqrt() - 1], 1) @ layer.weight.T + layer.bias)
+    close(layer(x), x * gates.repeat_interleave(torch.tensor([1] * scalars + [3] * 3), dim=1))
+
+
+def test_a_shared_norm_is_torchs_over_the_whole_sample():
+    layer, x = randomized(NormLayer("2xT0+3xT1", eps=0.1, shared=True, dtype=F64)), torch.randn(5, 11, dtype=F64)
+    gains = layer.weight.repeat_interleave(torch.tensor([1, 1, 3, 3, 3]))
+    close(layer(x), torch.nn.functional.rms_norm(x, [11], gains, eps=0.1))
+
+
+def test_a_shared_norm_leaves_no_force_on_methanes_centre():
+    hidden, corners = "8xT0+8xT1+8xT2", torch.tensor([[0.0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    first, gate = EquivariantLinear("T0+T1+T2", hidden), GatedActivation(hidden, norms=True)
+    positions = (0.63 * corners @ o3.rand_matrix() + 5).requires_grad_()
+    bonds = positions[1:] - positions[0]
+    features = torch.cat([torch.ones(4, 1), bonds, (bonds[:, :, None] * bonds[:, None]).flatten(1)], 1).sum(0)
+    y = gate(NormLayer(hidden, shared=True)(first(features)))
+    (forces,) = torch.autograd.grad(y.square().sum(), positions)
+    assert forces[0].norm() < 1e-4 * forces[1].norm()
+
+
 def test_norm_formula():
     layer = randomized(NormLayer("2xT0+3xT1", eps=0.1, dtype=F64))
     x = torch.randn(5, 11, dtype=F64)

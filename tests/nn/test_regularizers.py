@@ -109,6 +109,49 @@ def test_an_empty_batch_changes_no_statistic_and_one_scalar_is_refused():
     assert layer.num_batches_tracked == 0 and BatchNorm("T1")(torch.ones(3)).round().tolist() == [1, 1, 1]
 
 
+def test_update_bn_gives_torchs_statistics():
+    batches = [5 + 3 * torch.randn(64, 4) for _ in range(10)]
+    ours, theirs = BatchNorm("4xT0"), nn.BatchNorm1d(4)
+    for layer in (ours, theirs):
+        layer(torch.randn(8, 4))
+        torch.optim.swa_utils.update_bn(batches, nn.Sequential(layer).eval())
+    close(ours.state_dict(), theirs.state_dict(), 1e-5)
+    assert ours.running_mean.round().tolist() == [5] * 4 and ours.momentum == 0.1
+
+
+@pytest.mark.parametrize("momentum", [1, 0.999, 0])
+def test_a_large_old_statistic_costs_the_new_one_no_digits(momentum):
+    ours, theirs = BatchNorm("2xT0", momentum=momentum), nn.BatchNorm1d(2, momentum=momentum)
+    for x in (1e6 * torch.randn(500, 2), torch.randn(500, 2), torch.randn(500, 2)):
+        ours(x), theirs(x)
+        close(ours.state_dict(), theirs.state_dict(), 1e-4)
+
+
+@pytest.mark.parametrize("way", ["argument", "attribute", "torch.func"])
+def test_without_tracking_it_is_torchs_batch_norm(way):
+    layers = [
+        kind(space, track_running_stats=way != "argument") for kind, space in [(BatchNorm, "3xT0"), (nn.BatchNorm1d, 3)]
+    ]
+    for training in (True, False, True):
+        x = 2 + torch.randn(6, 3)
+        close(*([layer.train(training)(x), layer.state_dict()] for layer in layers), 1e-5)
+        for layer in layers:
+            if way == "torch.func":
+                torch.func.replace_all_batch_norm_modules_(layer)
+            layer.track_running_stats = False
+    if way != "attribute":
+        x = torch.randn(2, 6, 3)
+        close(torch.func.vmap(layers[0])(x), torch.stack([layers[1](batch) for batch in x]), 1e-5)
+
+
+def test_a_conversion_to_torchs_own_is_refused():
+    model = nn.Sequential(BatchNorm("3xT1"))
+    with pytest.raises(AttributeError, match="not equivariant .* sync=True"):
+        nn.SyncBatchNorm.convert_sync_batchnorm(model)
+    x = torch.randn(5, 9)
+    close(BatchNorm("3xT1", sync=True)(x), model(x))  # in a single process
+
+
 def test_a_unitary_group():
     space = Space("2xT0+T1+T2", group="SU2")
     assert_equivariant(randomized(BatchNorm(space, dtype=F64)), space, space)

@@ -61,9 +61,12 @@ class Bilinear(Stepwise):
         order = np.argsort([block.flat[0] for block in blocks])
         parts = np.concatenate([blocks[number].ravel() for number in order])
         self.weight_sizes = [int(form.operands[3].channels[blocks[number]].sum()) for number in order]
-        self.weight_count = len(parts)
-        if not np.array_equal(parts, np.arange(len(parts))):  # only in a sum, whose couplings have equal channels
-            self._register_array("order", parts, *self._placement)
+        # The weights are moved in runs whose length divides every coupling's channels.
+        lengths = form.operands[3].channels // np.gcd.reduce(form.operands[3].channels)
+        self.weight_count = int(lengths.sum())
+        if not np.array_equal(parts, np.arange(len(parts))):
+            runs = np.split(np.arange(self.weight_count), lengths.cumsum()[:-1])
+            self._register_array("order", np.concatenate([runs[part] for part in parts]), *self._placement)
         return iter(np.argsort(order).tolist())
 
     def _compiled(self, step: Step, places: Iterator[int]) -> _Step:
