@@ -4,7 +4,7 @@ import torch
 from e3nn import o3
 
 from eqlayers import EquivariantLinear
-from eqlayers.testing import assert_equivariant
+from eqlayers.testing import assert_equivariant, assert_no_dead_parts
 
 
 class Network(torch.nn.Module):
@@ -15,14 +15,15 @@ class Network(torch.nn.Module):
         self.head = EquivariantLinear(self.body.irreps_out, "[ijkl=jikl=klij]")  # the one line
 
     def forward(self, bonds):
-        """The bond vectors of a site, (..., bonds, 3), to its tensor, (..., 81)."""
-        return self.head(self.body(self.harmonics(bonds)).mean(-2))
+        """The bond vectors of a site, (..., bonds * 3), to its tensor, (..., 81)."""
+        return self.head(self.body(self.harmonics(bonds.unflatten(-1, (-1, 3)))).mean(-2))
 
 
 torch.manual_seed(0)
 network = Network()
-stiffness = network(torch.randn(6, 3)).view(3, 3, 3, 3)
+stiffness = network(torch.randn(6 * 3)).view(3, 3, 3, 3)
 for axes in [(1, 0, 2, 3), (0, 1, 3, 2), (2, 3, 0, 1)]:
     torch.testing.assert_close(stiffness, stiffness.permute(axes))
-assert_equivariant(lambda x: network(x.view(-1, 6, 3)), "6xT1", "T4")
+assert_equivariant(network, "6xT1", "T4")
+assert_no_dead_parts(network, "6xT1", "[ijkl=jikl=klij]")
 print(network.head, "has", sum(weight.numel() for weight in network.head.parameters()), "weights")

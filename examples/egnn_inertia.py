@@ -1,4 +1,4 @@
-"""An EGNN learns a point cloud's inertia tensor once it has vector and rank-2 channels.
+"""An EGNN learns a point cloud's inertia tensor once it has channels of rank 2.
 
 Its invariant version can only give a multiple of the identity.
 """
@@ -9,7 +9,7 @@ from torch_geometric.data import Batch, Data
 from torch_geometric.nn import MessagePassing, global_add_pool
 
 from eqlayers import CartesianHarmonics, EquivariantLinear, GatedActivation, Space
-from eqlayers.testing import assert_equivariant
+from eqlayers.testing import assert_equivariant, assert_no_dead_parts
 
 POINTS, CHANNELS = 5, 8
 
@@ -19,7 +19,8 @@ class EGNN(MessagePassing):
         super().__init__(aggr="mean")
         self.edge_mlp = nn.Sequential(nn.Linear(3, 32), nn.SiLU(), nn.Linear(32, CHANNELS))
         self.harmonics = CartesianHarmonics(max_rank, irreducible=True)
-        space = Space("+".join(f"{CHANNELS}xS{rank}" for rank in range(max_rank + 1)), layout="channels_last")
+        # Vectors are left out: no linear layer could carry them into the output.
+        space = Space("+".join(f"{CHANNELS}xS{rank}" for rank in range(0, max_rank + 1, 2)), layout="channels_last")
         self.update_layers = nn.Sequential(
             EquivariantLinear(space, space),
             GatedActivation(space),
@@ -30,10 +31,16 @@ class EGNN(MessagePassing):
         features = self.propagate(graph.edge_index, mass=graph.mass, pos=graph.pos)
         return global_add_pool(self.update_layers(features), graph.batch)
 
+    def on_points(self, mass, pos):
+        """The same for flat features, as the checks pass them."""
+        return self(clouds(pos.view(-1, POINTS, 3), mass.view(-1, POINTS, 1)))
+
     def message(self, mass_i, mass_j, pos_i, pos_j):
         bond = pos_j - pos_i
         scalars = self.edge_mlp(torch.cat([mass_i, mass_j, bond.square().sum(1, keepdim=True)], dim=1))
-        return (self.harmonics(bond)[:, :, None] * scalars[:, None, :]).flatten(1)
+        even_ranks = self.harmonics.out_space.split(self.harmonics(bond))[::2]
+        harmonics = torch.cat([term.flatten(1) for term in even_ranks], dim=1)
+        return (harmonics[:, :, None] * scalars[:, None, :]).flatten(1)
 
 
 def clouds(pos, mass):
@@ -67,5 +74,6 @@ errors = {rank: ((model(graphs) - inertia).norm() / inertia.norm()).item() for r
 print(f"relative test error: invariant {errors[0]:.3f}, with tensors {errors[2]:.3f}")
 assert errors[2] < errors[0] / 4
 
-mass = 0.5 + torch.rand(16, POINTS, 1)
-assert_equivariant(lambda x: models[2](clouds(x.view(-1, POINTS, 3), mass)), f"{POINTS}xT1", "T2")
+inputs = [f"{POINTS}xT0", f"{POINTS}xT1"]
+assert_equivariant(models[2].on_points, inputs, "T2")
+assert_no_dead_parts(models[2].on_points, inputs, "[ij=ji]")

@@ -6,6 +6,7 @@ A general operator on six spins has 4096 entries and needs 64 states. An equivar
 import torch
 
 from eqlayers import EquivariantLinear, Space
+from eqlayers.testing import assert_no_dead_parts
 
 SPINS, STATES = 6, 16
 torch.manual_seed(0)
@@ -18,6 +19,7 @@ hamiltonian = sum(coupling * bond for coupling, bond in zip(couplings, bonds, st
 
 space = Space(f"T{SPINS}", group="SU2")
 operator = EquivariantLinear(space, space, dtype=torch.complex128)
+assert_no_dead_parts(operator, space, space)
 states = space.randn(STATES, dtype=torch.complex128)
 optimizer = torch.optim.LBFGS(operator.parameters(), max_iter=200, tolerance_change=0, line_search_fn="strong_wolfe")
 

@@ -1,8 +1,11 @@
 """``assert_equivariant_on``, on whole models with faults put into them."""
 
 import copy
+import threading
 from collections import namedtuple
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -102,6 +105,19 @@ def test_the_first_fault_is_named(name, fault, message):
     with pytest.raises(AssertionError, match=message):
         assert_equivariant_on(model, crystal(), INPUTS, OUTPUTS)
     assert not any(module._forward_hooks or module._forward_pre_hooks for module in model.modules())
+
+
+@pytest.mark.parametrize("kind", [dict, Data])
+def test_nested_data_is_copied_too(kind):
+    def meddling(data):
+        data["extras"]["scales"][0].mul_(2), data["extras"]["scales"].append(None), data["settings"].array.fill(7)
+        data["settings"].computed.detach().zero_()
+        return data["pos"] * data["extras"]["scales"][0]
+
+    settings = SimpleNamespace(array=np.zeros(2), computed=2 * torch.ones(1, requires_grad=True))
+    data = kind(pos=torch.randn(4, 3), extras={"scales": [torch.ones(1)], "lock": threading.Lock()}, settings=settings)
+    assert_equivariant_on(meddling, data, {"pos": "T1"}, "T1")
+    assert data["extras"]["scales"] == [1] and not settings.array.any() and settings.computed == 2
 
 
 def test_a_forgotten_cell_and_a_wrong_parity():

@@ -1,6 +1,7 @@
-"""Equivariance checks for your own tests."""
+"""Checks for your own tests: that a network is equivariant, and that it has no dead parts."""
 
+from .dead import assert_no_dead_parts
 from .functions import assert_equivariant, equivariance_error
 from .models import assert_equivariant_on
 
-__all__ = ["assert_equivariant", "assert_equivariant_on", "equivariance_error"]
+__all__ = ["assert_equivariant", "assert_equivariant_on", "assert_no_dead_parts", "equivariance_error"]

@@ -9,6 +9,7 @@ only a second witness, as the rows of sound features in local frames need not ke
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from .entries import contents
-from .errors import Change, Trial, exact, term_errors
+from .errors import DEVIATIONS, Change, Trial, distance, exact, noise_of, size_of
 
 
 class _Sight(NamedTuple):
@@ -30,14 +31,13 @@ class _Sight(NamedTuple):
 
 def find_culprit(
     model: nn.Module,
-    run: Callable[[], Any],
+    run: Callable[..., Any],
     run_moved: Callable[..., Any],
-    inputs: list[Tensor],
     shift: Tensor | None,
     dtype: torch.dtype,
     tolerance: float,
 ) -> str:
-    """A sentence on the first place at which the runs differ. ``run_moved`` takes a change to its ``inputs``."""
+    """A sentence on the first place at which the runs differ. Each takes a change to its inputs."""
     width = None if shift is None else len(shift)
     before, after = _watch(model, run, width), _watch(model, run_moved, width)
     pairs = list(zip(before, after, strict=False))
@@ -49,14 +49,16 @@ def find_culprit(
         chosen = [(sights if n < len(sights) else after)[n] for n in judged]
         return [measure for sight in chosen for measure in (sight.lengths, sight.overlaps)]
 
-    def again(change: Change) -> list[Tensor]:
-        return measures(_watch(model, functools.partial(run_moved, change), None))
+    def again(either: Callable[..., Any], change: Change) -> list[Tensor]:
+        return measures(_watch(model, functools.partial(either, change), None))
 
-    errors = term_errors(Trial(measures(before), measures(after), inputs, again), dtype)
-    stretched, skewed = (
-        [before[n].place for n, error in zip(judged, errors[first::2], strict=True) if error > tolerance]
-        for first in (0, 1)
-    )
+    trial = Trial(measures(before), measures(after), *(functools.partial(again, r) for r in (run, run_moved)))
+    tolerance = max(tolerance, torch.finfo(dtype).eps)
+    differs = [
+        distance(old, new) > max(tolerance * size_of(old), DEVIATIONS * noise)
+        for old, new, noise in zip(trial.expected, trial.found, noise_of(trial, dtype), strict=True)
+    ]
+    stretched, skewed = ([before[n].place for n in itertools.compress(judged, differs[first::2])] for first in (0, 1))
     if not stretched:
         return "No submodule changes the length of a feature, so check the outputs' spaces, and the last steps."
     had_broken_input = any(stack == stretched[0][0] and not came_out for stack, came_out, _ in skewed)

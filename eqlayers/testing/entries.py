@@ -1,5 +1,6 @@
 """The named tensors in a model's data and in its results, and how they move."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable, Mapping
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._copies import deep_copy
 from ..spaces import Space, as_spaces
 from ..spaces.irreps import is_irreps
 from ..spaces.space import structure
@@ -84,18 +86,28 @@ def look_up(container: Any, entries: list[Entry], what: str) -> list[Tensor]:
 
 
 def call(model: Callable[..., Any], data: Any, changes: dict[Any, Tensor]) -> Any:
-    """Run the model on a copy of the data, which it may write to, with some entries changed."""
-    entries = {key: _fresh(value, changes.get(key)) for key, value in contents(data).items()}
-    if isinstance(data, list | tuple):
-        return model(*entries.values())
-    own = copy.copy(data) if hasattr(data, "__setitem__") else {}
-    for key, value in entries.items():
-        own[key] = value
-    return model(own)
+    """Run the model on a deep copy of the data, which it may write to, with some entries changed."""
+    is_sequence = isinstance(data, list | tuple)
+    own = _copied(data if hasattr(data, "__setitem__") and not is_sequence else contents(data))
+    for key, change in changes.items():
+        old = own[key]
+        own[key] = change.reshape(old.shape).to(old.dtype, copy=True).to(old.device).requires_grad_(old.requires_grad)
+    return model(*own.values()) if is_sequence else model(own)
 
 
-def _fresh(value: Any, change: Tensor | None) -> Any:
-    if not isinstance(value, Tensor):
+def _copied(value: Any) -> Any:
+    """What refuses a copy, such as an open file, is shared."""
+    if isinstance(value, Tensor):
+        return value.detach().clone().requires_grad_(value.requires_grad)
+    if type(value) in (list, tuple):
+        return type(value)(map(_copied, value))
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    with contextlib.suppress(TypeError, RuntimeError):
+        return deep_copy(value)
+    if not hasattr(value, "items") or not hasattr(value, "__setitem__"):
         return value
-    new = value.detach().clone() if change is None else change.reshape(value.shape).to(value, copy=True)
-    return new.requires_grad_() if value.requires_grad else new
+    own = copy.copy(value)
+    for key, item in value.items():
+        own[key] = _copied(item)
+    return own

@@ -2,28 +2,27 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..spaces import Space, SpaceLike, as_spaces
-from ..spaces.irreps import is_irreps
 from ..spaces.space import structure
 from .errors import (
+    DEVIATIONS,
     Change,
+    Judge,
     Trial,
+    check_tolerance,
     check_trials,
-    default_tolerance,
-    exact,
-    name_terms,
-    split_terms,
-    term_errors,
+    distance,
+    noise_of,
+    size_of,
     unchanged,
 )
-
-Spaces = SpaceLike | Sequence[SpaceLike]
+from .subject import Spaces, Subject
 
 
 def equivariance_error(
@@ -43,16 +42,18 @@ def equivariance_error(
     Inputs are ``(batch, dim)``, with the device and dtype of ``f`` if it is a module. Output that is not
     finite gives infinity. The global random state is left alone.
 
-    Each term is judged by itself, so a large energy hides no wrong vector. A term that is zero but for rounding, such
-    as methane's dipole, changes wholly with the inputs' last digits. Its error is measured against the numbers that
-    cancelled in it, up to the size of the largest input or output.
+    Each term is measured by itself, so a large energy hides no wrong vector. The error of a term that is zero but for
+    rounding is measured against the numbers that cancelled in it, up to the size of the largest input or output. A
+    large constant in a term makes this number small, so use :func:`assert_equivariant` for a verdict.
 
     >>> equivariance_error(torch.linalg.cross, ["T1", "T1"], "T1e") < 1e-5
     True
     >>> equivariance_error(torch.linalg.cross, ["T1", "T1"], "T1") > 1
     True
     """
-    return _worst(f, in_space, out_space, trials, batch, seed, device, dtype)[0]
+    subject = Subject(f, in_space, out_space, batch, device, dtype)
+    errors = (_relative_errors(trial, subject.dtype) for trial in _trials(subject, trials, seed)[0])
+    return max(itertools.chain.from_iterable(errors))
 
 
 def assert_equivariant(
@@ -67,78 +68,69 @@ def assert_equivariant(
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
 ) -> None:
-    """Raise ``AssertionError``, which names the worst term, if :func:`equivariance_error` passes ``tolerance``.
+    """Raises ``AssertionError``, which names the worst term, unless f(g x) = g f(x) for random x and g.
 
-    The default is 1e-10 in double precision, 1e-4 in single and 0.05 in half.
+    Each term of the output is judged by itself. Its error is measured against its *signal*, which is its size, or its
+    variation between inputs if that is smaller. So a large constant hides no fault.
+
+    An error past ``tolerance`` is excused only if the function's rounding noise explains it, which is measured by
+    moving the inputs' last digits. If that noise is over 0.5% of the signal, or 5% in half precision, a fault could
+    hide in it. The check then fails too, says that it cannot judge, and suggests float64.
+
+    Args:
+        f: A module or a function, which takes a tensor ``(batch, dim)`` for each input.
+        in_space: The space of the input, or a list of spaces for several inputs.
+        out_space: The space of the output, or a list of spaces for several outputs.
+        tolerance: The relative error that passes whatever the noise is. The default is 1e-10 in double precision,
+            and 1e-4 otherwise.
+        trials: The number of group elements. If the group has reflections, every second element is one.
+        batch: The number of samples for each element.
+        seed: The seed of the random numbers. The global random state is left alone.
+        device: The device of the inputs. By default, it is that of ``f`` if that is a module.
+        dtype: The precision of the inputs, with a default that is found in the same way.
+
+    Examples:
+        >>> assert_equivariant(torch.linalg.cross, ["T1", "T1"], "T1e")
     """
-    error, term = _worst(f, in_space, out_space, trials, batch, seed, device, dtype)
-    if tolerance is None:
-        tolerance = default_tolerance(_placement(f, None, dtype)[1])
-    if error > tolerance:
-        raise AssertionError(
-            f"not equivariant from {in_space} to {out_space}: relative error {error:.3g} > {tolerance:g} in {term}"
-        )
+    check_tolerance(tolerance)
+    subject = Subject(f, in_space, out_space, batch, device, dtype)
+    all_trials, variations = _trials(subject, trials, seed)
+    judge = Judge(variations, 1.0, subject.dtype, tolerance)
+    for trial in all_trials:
+        if faults := judge.faults(trial):
+            error, term = max(faults)
+            raise AssertionError(
+                f"not equivariant from {in_space} to {out_space}: relative error {error:.3g} > {judge.tolerance:g} in "
+                f"{subject.names[term]}"
+            )
+    judge.check_certain(subject.names)
 
 
-def _worst(
-    f: Callable[..., Any],
-    in_space: Spaces,
-    out_space: Spaces,
-    trials: int,
-    batch: int,
-    seed: int,
-    device: torch.device | str | None,
-    dtype: torch.dtype | None,
-) -> tuple[float, str]:
-    """The largest error, and the term that has it."""
-    check_trials(trials)
-    if batch < 1:
-        raise ValueError(f"a check needs batch >= 1; got {batch}")
-    ins, outs = _listed(in_space), _listed(out_space)
-    spaces = as_spaces(*ins, *outs)
-    in_spaces, out_spaces = spaces[: len(ins)], spaces[len(ins) :]
-    device, precision = _placement(f, device, dtype)
+def _trials(subject: Subject, count: int, seed: int) -> tuple[list[Trial], list[float]]:
+    """A trial for each of ``count`` group elements, and how much each term varies from one input to the next."""
+    check_trials(count)
 
     def terms(inputs: Sequence[Tensor], change: Change = unchanged) -> list[Tensor]:
-        outputs = _call(f, in_spaces, [change(x) for x in inputs], len(outs), device, precision)
-        return [part for space, y in zip(out_spaces, outputs, strict=True) for part in split_terms(space, y)]
+        return subject.terms([change(x) for x in inputs])
 
-    out_terms = [term for space in out_spaces for term in space.terms]
-    wholes = [f"output {number}" for number in range(len(outs))] if len(outs) > 1 else ["the output"]
-    names = [name for space, whole in zip(out_spaces, wholes, strict=True) for name in name_terms(space, whole)]
-    generator = torch.Generator().manual_seed(seed)
-    found: list[tuple[float, str]] = []
-    for g in structure(spaces[0]).group.random(trials, generator):
-        inputs = [space.randn(batch, device="cpu", dtype=torch.float64, generator=generator) for space in in_spaces]
-        moved = [space.transform(x, g) for space, x in zip(in_spaces, inputs, strict=True)]
-        expected = [term.transform(y, g) for term, y in zip(out_terms, terms(inputs), strict=True)]
-        trial = Trial(expected, terms(moved), moved, functools.partial(terms, moved))
-        found += zip(term_errors(trial, precision), names, strict=True)
-    return max(found, key=lambda pair: pair[0])
+    generator, trials, results = torch.Generator().manual_seed(seed), [], []
+    for g in structure(subject.in_spaces[0]).group.random(count, generator):
+        inputs = subject.randn(generator)
+        moved = [space.transform(x, g) for space, x in zip(subject.in_spaces, inputs, strict=True)]
+        results.append(terms(inputs))
+        expected = [term.transform(y, g) for term, y in zip(subject.out_terms, results[-1], strict=True)]
+        trials.append(Trial(expected, terms(moved), functools.partial(terms, inputs), functools.partial(terms, moved)))
+    return trials, [max(map(distance, values, values[1:])) for values in zip(*results, strict=True)]
 
 
-def _listed(spaces: Spaces) -> list[SpaceLike]:
-    several = isinstance(spaces, list | tuple) and not is_irreps(spaces)
-    return list(spaces) if several else [spaces]  # type: ignore[arg-type]
-
-
-def _placement(f: Any, device: Any, dtype: torch.dtype | None) -> tuple[Any, torch.dtype]:
-    module = getattr(f, "__self__", f)
-    if isinstance(module, nn.Module):
-        for tensor in itertools.chain(module.parameters(), module.buffers()):
-            if tensor.is_floating_point() or tensor.is_complex():
-                return device or tensor.device, dtype or tensor.dtype.to_real()
-    return device or torch.get_default_device(), dtype or torch.get_default_dtype()
-
-
-def _call(
-    f: Callable[..., Any], spaces: list[Space], inputs: list[Tensor], count: int, device: Any, dtype: torch.dtype
-) -> list[Tensor]:
-    """Run ``f`` at its own precision, on copies that it may write to, and return double precision."""
-    result = f(
-        *(x.to(device, structure(space).dtype(dtype), copy=True) for space, x in zip(spaces, inputs, strict=True))
-    )
-    outputs = list(result) if isinstance(result, list | tuple) else [result]
-    if len(outputs) != count:
-        raise ValueError(f"the function returned {len(outputs)} outputs, and out_space names {count}")
-    return [exact(y) for y in outputs]
+def _relative_errors(trial: Trial, dtype: torch.dtype) -> list[float]:
+    eps = torch.finfo(dtype).eps
+    noises = functools.cache(lambda: noise_of(trial, dtype))  # it costs more calls
+    largest = max([1.0, *filter(math.isfinite, map(size_of, trial.found))])  # the inputs have unit size
+    errors = []
+    for term, (expected, found) in enumerate(zip(trial.expected, trial.found, strict=True)):
+        error, size = distance(found, expected), max(size_of(expected), size_of(found))
+        if 0.01 * size < error < math.inf and size <= DEVIATIONS * noises()[term]:
+            size = max(size, min(DEVIATIONS * noises()[term] / eps, largest))
+        errors.append(error / size if 0 < error < math.inf else error)
+    return errors

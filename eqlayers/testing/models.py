@@ -1,26 +1,34 @@
 """The equivariance of a whole model, on the user's own data."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..spaces.space import structure
 from .culprit import find_culprit
 from .entries import Motion, call, contents, look_up, read_entries
 from .errors import (
     Change,
+    Judge,
     Trial,
+    check_tolerance,
     check_trials,
-    default_tolerance,
+    coarsest,
+    distance,
     exact,
     name_terms,
+    size_of,
     split_terms,
-    term_errors,
     unchanged,
 )
+from .subject import module_of
+
+_SHAKE, _SHAKES = 0.3, 3  # how far the inputs move, in units of their own scale, to show how the outputs vary
+_VANISHING = 0.01  # a term's size over its variation, below which the data tells little about it
 
 
 def assert_equivariant_on(
@@ -35,10 +43,12 @@ def assert_equivariant_on(
 ) -> None:
     """Raise ``AssertionError`` unless the ``outputs`` move with the ``inputs``, by rotations, reflections and shifts.
 
-    This checks a whole model on your data. Each term is judged as by :func:`assert_equivariant`.
+    This checks a whole model on your data. Each term is judged as by :func:`assert_equivariant`, and its variation is
+    found by shaking the inputs. A term may vanish on your data, as the forces in a perfect crystal do. The check is
+    then repeated with shaken positions.
 
     - It calls ``model(data)`` on a dict or a torch-geometric ``Data``, and ``model(*data)`` on a tuple, each time on a
-      copy.
+      deep copy.
     - ``inputs`` and ``outputs`` give a space for each entry that moves, as ``{"pos": "position", "cell": "3xT1"}``
       does. A ``"position"`` is a vector that is also translated, and may be an output.
     - A tuple's entries are named by position, or by a list with ``None`` for the others. A lone tensor needs only its
@@ -54,13 +64,17 @@ def assert_equivariant_on(
     >>> assert_equivariant_on(spring, {"pos": torch.eye(3)[:2]}, {"pos": "position"}, {"energy": "T0", "forces": "T1"})
     """
     check_trials(trials)
-    case = _Case(model, data, inputs, outputs)
-    tolerance = default_tolerance(case.dtype) if tolerance is None else tolerance
-    for motion in case.motions(trials, torch.Generator().manual_seed(seed)):
-        error, term = case.worst(motion)
-        if error > tolerance:
-            finding = f"not equivariant under a {motion.kind}: relative error {error:.3g} > {tolerance:g} in {term}."
-            raise AssertionError(" ".join([finding, *case.explain(motion, tolerance)]))
+    check_tolerance(tolerance)
+    case, generator = _Case(model, data, inputs, outputs), torch.Generator().manual_seed(seed)
+    motions, variations = case.motions(trials, generator), case.variations(generator)
+    judge = Judge(variations, max(case.scales), case.dtype, tolerance)
+    case.check(motions, judge, "")
+    pairs = zip(case.terms(case.results), variations, strict=True)
+    if any(size_of(y) < _VANISHING * variation < math.inf for y, variation in pairs):
+        shaken = zip(case.inputs, case.rows, case.shaken(generator), strict=True)
+        case.start_from([new if entry.is_position else old for entry, old, new in shaken])
+        case.check(motions, judge, " of shaken positions")
+    judge.check_certain(case.names)
 
 
 class _Case:
@@ -68,20 +82,39 @@ class _Case:
 
     def __init__(self, model: Callable[..., Any], data: Any, inputs: Any, outputs: Any) -> None:
         self.model, self.data = model, (data,) if isinstance(data, Tensor) else data
-        owner = getattr(model, "__self__", model)
-        self.module = owner if isinstance(owner, nn.Module) else None
+        self.module = module_of(model)
         self.inputs, self.outputs = read_entries(inputs, outputs)
         given = look_up(contents(self.data), self.inputs, "the data")
         for entry, x in zip(self.inputs, given, strict=True):
             if not (x.is_complex() or x.is_floating_point() and not structure(entry.space).group.is_complex):
                 raise TypeError(f"the entry {entry.key!r} is {x.dtype}, which {entry.space.group} cannot move")
-        self.rows = [entry.rows(exact(x)) for entry, x in zip(self.inputs, given, strict=True)]
-        results = self.run(self.rows)
+        self.names = [name for entry in self.outputs for name in name_terms(entry.space, f"output {entry.key!r}")]
+        results = self.start_from([entry.rows(exact(x)) for entry, x in zip(self.inputs, given, strict=True)])
+        self.dtype = coarsest([x.dtype for x in (*given, *results)])
+        pairs = zip(self.inputs, self.rows, strict=True)
+        self.scales = [_spacing(x) if entry.is_position else size_of(x) for entry, x in pairs]
+
+    def start_from(self, rows: list[Tensor]) -> list[Tensor]:
+        """Take these as the inputs before any motion, and return the model's own results for them."""
+        self.rows, results = rows, self.run(rows)
         self.results = [entry.rows(exact(y)) for entry, y in zip(self.outputs, results, strict=True)]
-        # The least precise of all. Models often take positions in float64, and compute in float32.
-        tensors = [*given, *results, *(() if self.module is None else self.module.parameters())]
-        dtypes = [x.dtype for x in tensors if x.is_floating_point() or x.is_complex()]
-        self.dtype = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
+        return results
+
+    def shaken(self, generator: torch.Generator) -> list[Tensor]:
+        return [
+            x + _SHAKE * scale * entry.space.randn(len(x), device="cpu", dtype=x.dtype, generator=generator)
+            for entry, x, scale in zip(self.inputs, self.rows, self.scales, strict=True)
+        ]
+
+    def variations(self, generator: torch.Generator) -> list[float]:
+        """How far each term moves when the inputs are shaken. Infinity stands for unknown."""
+        terms, found = self.terms(self.results), []
+        for _ in range(_SHAKES):
+            try:
+                found.append(list(map(distance, terms, self.terms(self.run(self.shaken(generator))))))
+            except Exception:  # the model may refuse such inputs, and that is no fault of its symmetry
+                found.append([math.inf] * len(terms))
+        return [max(filter(math.isfinite, each), default=math.inf) for each in zip(*found, strict=True)]
 
     def motions(self, trials: int, generator: torch.Generator) -> list[Motion]:
         """One kind at a time, so that a failure names it. Reflections come after rotations, which they include."""
@@ -109,24 +142,41 @@ class _Case:
         pairs = zip(self.outputs, results, strict=True)
         return [part for entry, y in pairs for part in split_terms(entry.space, entry.rows(exact(y)))]
 
-    def worst(self, motion: Motion) -> tuple[float, str]:
-        """The largest error of a term, and its name."""
-        moved = self.moved(motion)
-        expected = self.terms([entry.moved(y, motion) for entry, y in zip(self.outputs, self.results, strict=True)])
-        trial = Trial(expected, self.terms(self.run(moved)), moved, lambda change: self.terms(self.run(moved, change)))
-        names = [name for entry in self.outputs for name in name_terms(entry.space, f"output {entry.key!r}")]
-        return max(zip(term_errors(trial, self.dtype), names, strict=True), key=lambda pair: pair[0])
+    def check(self, motions: list[Motion], judge: Judge, remark: str) -> None:
+        """Raise at the first motion under which a term breaks the symmetry."""
 
-    def explain(self, motion: Motion, tolerance: float) -> list[str]:
+        def terms(rows: list[Tensor], change: Change = unchanged) -> list[Tensor]:
+            return self.terms(self.run(rows, change))
+
+        for motion in motions:
+            moved = self.moved(motion)
+            expected = self.terms([entry.moved(y, motion) for entry, y in zip(self.outputs, self.results, strict=True)])
+            trial = Trial(expected, terms(moved), functools.partial(terms, self.rows), functools.partial(terms, moved))
+            if faults := judge.faults(trial):
+                error, term = max(faults)
+                finding = f"relative error {error:.3g} > {judge.tolerance:g} in {self.names[term]}."
+                start = f"not equivariant under a {motion.kind}{remark}:"
+                raise AssertionError(" ".join([start, finding, *self.explain(motion, judge)]))
+
+    def explain(self, motion: Motion, judge: Judge) -> list[str]:
         """Sentences on where the symmetry breaks."""
         sentences = []
         if self.module is not None:
-            moved = self.moved(motion)
-            run, run_moved = functools.partial(self.run, self.rows), functools.partial(self.run, moved)
+            run, run_moved = functools.partial(self.run, self.rows), functools.partial(self.run, self.moved(motion))
             shift = motion.shift if motion.kind == "translation" else None
-            sentences.append(find_culprit(self.module, run, run_moved, moved, shift, self.dtype, tolerance))
+            sentences.append(find_culprit(self.module, run, run_moved, shift, judge.dtype, judge.tolerance))
             if any(part.training and "Dropout" in type(part).__name__ for part in self.module.modules()):
                 sentences.append("The model has dropout, and is in training mode: call eval() first.")
         if motion.kind == "reflection":
             sentences.append("Rotations pass, so check the parities: a cross product is T1e.")
         return sentences
+
+
+def _spacing(points: Tensor) -> float:
+    """The typical distance from a point to its nearest neighbour, or one if there is none."""
+    if len(points) < 2:
+        return 1.0
+    some = points[:: -(-len(points) // 64)]
+    distances = torch.cdist(some, points, compute_mode="donot_use_mm_for_euclid_dist")
+    nearest = distances.where(distances > 0, math.inf).amin(1).median().item()
+    return nearest if math.isfinite(nearest) else 1.0

@@ -9,8 +9,9 @@ import torch
 
 import eqlayers
 from eqlayers.execution.kernels.notices import note_leaving
-from eqlayers.testing import assert_equivariant_on
+from eqlayers.testing import assert_equivariant_on, assert_no_dead_parts
 from tests.blocks.cases import BLOCKS, case_of
+from tests.graphs import OnRing
 from tests.reference import F64, close, default_dtype, randomized
 
 
@@ -37,6 +38,19 @@ def test_it_is_equivariant_and_every_weight_gets_a_gradient(make, caplog):
         # Behind a ReLU, a unit may be off for all of so few edges.
         least = 0.8 if name.startswith(("first.", "last.")) else 1
         assert (parameter.grad != 0).float().mean() >= least, name
+
+
+def test_it_has_no_dead_parts(make):
+    block = make(8)
+    case = case_of(block, 2, 1)
+    inputs, outputs = (
+        [vector_for(block) if s == "position" else s for s in own] for own in (case.inputs, case.outputs)
+    )
+    assert_no_dead_parts(OnRing(block), inputs, outputs)
+
+
+def vector_for(block):
+    return eqlayers.Space("T1", group=block.space.group)
 
 
 def test_it_equals_its_plain_version_to_the_second_derivative(make):
