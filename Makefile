@@ -15,7 +15,7 @@ VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-
 	$(addprefix sevenn-0.,13.0 12.1 12.0)
 
 .PHONY: demo docs wheel test-wheel test test-long test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
-.PHONY: test-triton test-versions lint chart bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files
+.PHONY: test-triton test-versions lint chart bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files bench-learning
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
@@ -150,6 +150,9 @@ bench-screening: $(VENV)/.tools $(VENV)-mace/.ready
 bench-tools: $(VENV)/.tools $(VENV)-mace/.ready
 	DATA=$(DATA) $(VENV)-mace/bin/python -m benchmarks.tools mace
 	DATA=$(DATA) $(BIN)/python -m benchmarks.tools nequip sevennet packaged allegro tace lammps
+
+bench-learning: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.learning $(ARGS)
 
 bench-qm9: $(VENV)/.molecules
 	$(BIN)/python -m benchmarks.qm9 $(ARGS)

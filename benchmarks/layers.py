@@ -18,7 +18,9 @@ def rows(seconds: float) -> Iterator[Row]:
     layer_norm = nn.LayerNorm(space.dim), space.dim
     cases = [
         ("`GatedActivation`", GatedActivation(space), 2048, *layer_norm),
+        ("`GatedActivation(norms=True)`", GatedActivation(space, norms=True), 2048, *layer_norm),
         ("`NormLayer`", NormLayer(space), 2048, *layer_norm),
+        ("`NormLayer(shared=True)`", NormLayer(space, shared=True), 2048, *layer_norm),
         ('`Bias(mode="norm")`', Bias(space, "norm"), 2048, *layer_norm),
         ("`EquivariantLinear`", EquivariantLinear(space, space), 8, nn.Linear(64, 64), 64),
     ]

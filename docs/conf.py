@@ -15,7 +15,12 @@ from sphinx.util import logging
 project = "eqlayers"
 release = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]["version"]
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosectionlabel", "sphinx.ext.viewcode"]
+extensions = [
+    "myst_parser",
+    *(f"sphinx.ext.{name}" for name in ("autodoc", "autosectionlabel", "napoleon", "viewcode")),
+]
+napoleon_custom_sections = ["Shape"]
+napoleon_numpy_docstring = False
 nitpicky = True
 smartquotes = False  # it would turn a flag's -- into a dash
 myst_enable_extensions = ["dollarmath"]

@@ -21,6 +21,9 @@ from .nn import (
 )
 from .spaces import Space
 
+# isort: split
+from .mlp import EquivariantMLP  # it imports the names above
+
 __all__ = [
     "BatchNorm",
     "Bias",
@@ -30,6 +33,7 @@ __all__ = [
     "Dropout",
     "EquivariantBasis",
     "EquivariantLinear",
+    "EquivariantMLP",
     "GatedActivation",
     "MemoryLimitError",
     "NormLayer",

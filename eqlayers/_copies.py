@@ -58,6 +58,8 @@ def _obstacle(module: nn.Module, shared: dict[int, Any]) -> str:
     """The first attribute that refuses a copy."""
     modules = {id(part): part for part in module.modules()}
     for path, part in module.named_modules():
+        if isinstance(part, torch.jit.ScriptModule):  # it is copied as a whole, by a rule of its own
+            continue
         for name, value in vars(part).items():
             try:
                 deep_copy(value, shared | modules)

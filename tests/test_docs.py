@@ -11,10 +11,23 @@ import pytest
 import yaml
 
 from benchmarks import chart
+from eqlayers.testing import assert_no_dead_parts
+from tests.graphs import OnRing
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-SCRIPTS = sorted(path for path in (ROOT / "examples").glob("*.py") if not path.name.startswith("test_"))
+SCRIPTS = sorted(
+    path for path in (ROOT / "examples").glob("*.py") if path.stem not in ("test_my_function", "turbulence")
+)
+# The networks that a page builds and does not check itself, with the spaces of their inputs and outputs.
+NETWORKS = {
+    "README.md": {
+        "model": lambda names: (names["model"][0].in_space, names["model"][-1].out_space),
+        "closure": lambda names: (names["closure"].in_space, names["closure"].out_space),
+    },
+    "blocks.md": {"block": lambda names: ([names["block"].conv.a_space, "T1"], names["block"].vectors)},
+    "accelerate.md": {"fast": lambda names: (names["model"][0].irreps_in, names["model"][0].irreps_out)},
+}
 
 
 @pytest.mark.long
@@ -37,6 +50,9 @@ def test_page(page, tmp_path, monkeypatch):
             names = test.globs
         else:
             exec(block, names)
+    for name, spaces in NETWORKS.get(page.name, {}).items():
+        network = OnRing(names[name]) if name == "block" else names[name]
+        assert_no_dead_parts(network, *spaces(names))
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
 

@@ -97,7 +97,7 @@ class EquivariantLinear(Layer):
         """Draw each row of each matrix at random with length one, which keeps unit variance. Zero the bias."""
         for weight in self.weights.values():
             weight.normal_()
-            weight /= torch.linalg.vector_norm(weight, dim=-1, keepdim=True).clamp_min(torch.finfo(weight.dtype).tiny)
+            weight /= torch.linalg.vector_norm(weight, dim=-1, keepdim=True) + torch.finfo(weight.dtype).tiny
         if self.bias is not None:
             self.bias.zero_()
 

@@ -205,7 +205,7 @@ class Space:
             raise ValueError(f"the batch shape {tuple(shape)} has a negative length")
         check_memory(f"random elements of {group}", shape.numel() * group.n**2, dtype.itemsize)
         elements = group.sample(shape.numel(), generator).reshape(*shape, group.n, group.n)
-        return elements.to(dtype).to(torch.get_default_device() if device is None else device)
+        return elements.to(dtype).to(torch.empty(0, device=device).device)
 
     # These run on the kernels. Their folder builds on this one, so it is imported at the call.
 

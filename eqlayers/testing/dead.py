@@ -15,7 +15,7 @@ from ..decomposition import Decomposition
 from ..nn import Bias, GatedActivation, NormLayer, SymmetricPower, TensorProduct
 from ..spaces import Space
 from ..spaces.space import structure
-from .errors import Change, distance, exact, rounding_noise, size_of
+from .errors import distance, exact, rounding_noise, size_of
 from .subject import Spaces, Subject, module_of, name_all
 
 _TRIALS = 8  # each has other weights and inputs
@@ -199,16 +199,18 @@ class _Search:
         directions: list[Tensor] = []
 
         @torch.enable_grad()
-        def gradients(change: Change) -> list[Tensor]:
+        def gradients(factor: float) -> list[Tensor]:
+            """The factor cancels, but for the rounding of the backward pass."""
+            nudged = [x * (1 + 4 * self.eps * self._randn_like(x.real)) for x in inputs]
             with self._same_draws():
-                outputs = [y for y in self.subject.outputs([change(x) for x in inputs]) if y.requires_grad]
+                outputs = [factor * y for y in self.subject.outputs(nudged) if y.requires_grad]
             if not outputs:
                 return [_rows(exact(torch.zeros_like(weight))) for weight in self.weights.values()]
             directions.extend(self._randn_like(y).to(y.dtype).to(y.device) for y in outputs[len(directions) :])
             found = torch.autograd.grad(outputs, list(self.weights.values()), directions, materialize_grads=True)
-            return [_rows(exact(gradient.to_dense())) for gradient in found]
+            return [_rows(exact(gradient.to_dense())) / factor for gradient in found]
 
-        runs = [gradients(lambda x: x * (1 + 4 * self.eps * self._randn_like(x.real))) for _ in range(4)]
+        runs = [gradients(1.1**run) for run in range(6)]
         for rows, (first, *others) in zip(self.idle.values(), zip(*runs, strict=True), strict=True):
             lengths = first.norm(dim=1)
             noise = torch.stack([(other - first).norm(dim=1) for other in others]).amax(0)

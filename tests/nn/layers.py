@@ -10,6 +10,7 @@ from eqlayers import (
     Convolution,
     Dropout,
     EquivariantLinear,
+    EquivariantMLP,
     GatedActivation,
     NormLayer,
     RadialBasis,
@@ -106,6 +107,8 @@ MAKERS = {
     "linear_staged": lambda **k: EquivariantLinear("T5+T0", "T5+T0", True, **k),
     "gate": lambda **k: GatedActivation(MIXED, **k),
     "gate_on_norms": lambda **k: GatedActivation("2xT1+T3", **k),
+    "gate_with_norms": lambda **k: GatedActivation(MIXED, norms=True, **k),
+    "norm_shared": lambda **k: NormLayer(MIXED, shared=True, **k),
     "norm": lambda **k: NormLayer(MIXED, **k),
     "norm_last": lambda **k: NormLayer(LAST, **k),
     "bias": lambda **k: Bias(MIXED, **k),
@@ -117,6 +120,7 @@ MAKERS = {
     "convolution": Ring,
     "product_named": lambda **k: Square(4, couplings=["i,j->ij", "i,j->ji", ",i->i", "1o,0e->1o"], **k),
     "product_mixed": lambda **k: Square(2, mix=True, **k),
+    "product_normalized": lambda **k: Square(4, normalize=True, **k),
     "convolution_mixed": lambda **k: Star(False, **k),
     "convolution_pooled": lambda **k: Star(True, **k),
     "irreducible": lambda **k: CartesianHarmonics(3, True, True, **k),
@@ -130,6 +134,7 @@ MAKERS = {
     "spherical": lambda **k: SphericalHarmonics(3, True, **k),
     "power": lambda **k: SymmetricPower("2xT0+2xT1", "2xT1+2xT2", 3, **k),
     "power_kinds": lambda **k: SecondKind(SymmetricPower("2xT1", "2xT0+2xT1", 2, 3, **k)),
+    "mlp": lambda **k: EquivariantMLP("T0+T1", "T1+S2", channels=2, layers=2, **k),
     "linear_kinds": lambda **k: SecondKind(EquivariantLinear("T0+2xT2", "T2", True, kinds=3, **k)),
 }
 

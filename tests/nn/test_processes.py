@@ -7,11 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import torch
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("check", ["fsdp", "batch_norm"])
 def test_on_two_processes(check, tmp_path):
+    if check == "fsdp" and torch.__version__ < "2.7":
+        pytest.skip("this torch cannot run FSDP2 on a CPU")
+
     def run(rank):
         command = [sys.executable, "-m", "tests.nn.processes", check, str(rank), str(tmp_path / "store")]
         variables = (
