@@ -84,9 +84,10 @@ def held_out_errors(make, x, y, steps=600):
     errors = []
     for fold in range(FOLDS):
         is_test = torch.arange(len(x)) % FOLDS == fold
-        size = y[~is_test].square().mean().sqrt()  # networks learn best from labels of unit size
-        model = fit(make(x[~is_test]), x[~is_test], y[~is_test] / size, steps)
-        errors.append((size * model(x[is_test]) - y[is_test]).square().mean().sqrt().item())
+        # Networks learn best from inputs and labels of unit size.
+        inputs, size = x / x[~is_test].square().mean().sqrt(), y[~is_test].square().mean().sqrt()
+        model = fit(make(inputs[~is_test]), inputs[~is_test], y[~is_test] / size, steps)
+        errors.append((size * model(inputs[is_test]) - y[is_test]).square().mean().sqrt().item())
     return errors
 
 
