@@ -15,7 +15,7 @@ VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-
 	$(addprefix sevenn-0.,13.0 12.1 12.0)
 
 .PHONY: demo docs wheel test-wheel test test-long test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
-.PHONY: test-triton test-versions lint chart bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files bench-learning
+.PHONY: test-triton test-versions test-lammps-builds lint chart bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files bench-learning
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
@@ -77,6 +77,16 @@ test-version-sevenn-%: $(VENV)/.tools
 with_version = @echo "$(2) $*" && target=$(abspath build/versions/$(2)-$*) && \
 	{ test -d $$target || $(1)/bin/pip install --quiet --no-deps --target $$target $(2)==$*; } && \
 	PYTHONPATH=$$target TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD=1 $(1)/bin/pytest -q --disable-warnings $(3) tests/adapters/test_versions.py $(ARGS)
+
+# It needs micromamba. Debian's build is tried too, after: apt-get install python3-lammps python3-mpi4py
+test-lammps-builds: $(VENV)/.tools
+	$(call conda_lammps,openmpi,2025.07.22=cpu_*_openmpi_*)
+	$(call conda_lammps,serial,2024.08.29=cpu_*_nompi_*)
+	test -d build/lammps/wheel || $(BIN)/pip install --quiet --no-deps --target build/lammps/wheel lammps==2024.8.29.3.0
+	$(BIN)/pytest -q -rs -m tools tests/tools/test_lammps_builds.py $(ARGS)
+
+conda_lammps = test -d build/lammps/$(1) || micromamba create --yes --quiet --prefix $(abspath build/lammps/$(1)) \
+	--override-channels --channel conda-forge 'lammps=$(2)' python=$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_python_version())')
 
 test-oldest: $(VENV)-oldest/.ready
 	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal -m 'not slow' $(LAYER_TESTS) tests/adapters/test_e3nn.py tests/adapters/test_snapshot.py $(ARGS)

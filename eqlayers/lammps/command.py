@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -14,26 +15,28 @@ import torch
 
 from eqlayers_run import PREFIX, say
 
-from .exchange import together, world_of
+from .exchange import together, world_of, written_by
 from .fix import Callback, agreed_plugin
 from .limits import refuse_commands
-from .loading import load_model
+from .loading import load_model, read_options
 from .pair import Plugin
 from .script import lines_of, split_script, words_of
+
+_PLUGINS, _KEEPS_PLUGINS = "LAMMPS_PLUGIN_PATH", 20250722
 
 
 def main(arguments: list[str]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's handler would wait for LAMMPS to return
     try:
         probe = _open_lammps(["-screen", "none", "-log", "none", "-nocite"])
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         sys.exit(f"{PREFIX}{error}")
     is_parallel = probe.extract_setting("world_size") > 1
     if is_parallel and "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)  # as LAMMPS does; the ranks fill the cores
     world = probe.get_mpi_comm() if is_parallel else None
     plugin, reason = None, "this LAMMPS lacks the PLUGIN package"
-    if probe.has_package("PLUGIN"):
+    if "PLUGIN" in probe.installed_packages:
         plugin, reason = agreed_plugin(probe, world)  # type: ignore[assignment]
     probe.close()
     if plugin is None:
@@ -43,11 +46,36 @@ def main(arguments: list[str]) -> None:
 
 
 def _open_lammps(arguments: list[str]) -> Any:
-    with contextlib.suppress(OSError):  # pip's mpich lies where the loader does not look
-        ctypes.CDLL(str(Path(sys.prefix) / "lib/libmpi.so.12"), ctypes.RTLD_GLOBAL)
-    if not importlib.util.find_spec("lammps"):
+    if not (spec := importlib.util.find_spec("lammps")) or not spec.origin:
         raise ValueError("LAMMPS's Python module is not installed; pip install lammps mpich mpi4py")
-    return importlib.import_module("lammps").lammps(cmdargs=arguments)
+    # pip's wheels up to 2024 bring an MPI of their own. They import mpi4py if they can, and hang on its other MPI.
+    if any(Path(spec.origin).parents[1].glob("lammps.libs/libmpi*")):
+        sys.modules["mpi4py"] = None  # type: ignore[assignment]
+    start, mpich = importlib.import_module("lammps").lammps, Path(sys.prefix) / "lib/libmpi.so.12"
+    try:
+        return start(cmdargs=arguments)
+    except OSError as error:
+        # pip's mpich lies where the loader does not look. Loaded before a LAMMPS with another MPI, it aborts or hangs.
+        if mpich.name not in str(error) or not mpich.exists():
+            raise
+    ctypes.CDLL(str(mpich))
+    return start(cmdargs=arguments)
+
+
+def _finish(lmp: Any) -> None:
+    """As ``lmp.finalize()``, which would also end the Python that runs this, if LAMMPS has its PYTHON package."""
+    lmp.close()
+    lmp.lib.lammps_kokkos_finalize()
+    lmp.lib.lammps_mpi_finalize()
+
+
+@contextlib.contextmanager
+def _loading_after_clear(plugin: Plugin) -> Iterator[None]:
+    """After ``clear``, an older LAMMPS has only the plugins in the folders that a variable names."""
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "eqlayersplugin.so").symlink_to(plugin.path)
+        os.environ[_PLUGINS] = os.pathsep.join(filter(None, [os.environ.get(_PLUGINS), folder]))
+        yield
 
 
 def _run_with_pair_style(arguments: list[str], plugin: Plugin) -> int:
@@ -57,8 +85,9 @@ def _run_with_pair_style(arguments: list[str], plugin: Plugin) -> int:
         sys.exit(f"{PREFIX}{error}")
     plugin.hosts[lmp.lmp.value] = lmp, None
     lmp.command(f'plugin load "{plugin.path}"')
-    status = plugin.library.eqlayers_run_input(lmp.lmp)
-    lmp.finalize()
+    with contextlib.nullcontext() if lmp.version() >= _KEEPS_PLUGINS else _loading_after_clear(plugin):
+        status = plugin.library.eqlayers_run_input(lmp.lmp)
+    _finish(lmp)
     return status
 
 
@@ -67,7 +96,7 @@ def _run_with_fix(arguments: list[str], reason: str, universe: Any) -> None:
 
     def stop(message: str) -> NoReturn:
         say(message)
-        if lmp is not None:
+        if lmp is not None and hasattr(lmp, "flush_buffers"):
             lmp.flush_buffers()
         if universe is not None:
             universe.Abort(1)
@@ -84,14 +113,19 @@ def _run_with_fix(arguments: list[str], reason: str, universe: Any) -> None:
         stop(f"{error}: {reason}")
     try:
         _run_lines(lmp, head)
-        (_, name, *options), (_, *words) = (words_of(lmp.expand(x.partition("#")[0])) for x in (style, coefficients))
+        (_, name, *options), (_, *words) = (words_of(_expanded(lmp, line)) for line in (style, coefficients))
         with together(world_of(lmp)):
-            model = load_model(lmp, name, options, words)
+            model = load_model(lmp, name, read_options(name, options), words)
         Callback(lmp, model, reason).on_failure = stop
         _run_lines(lmp, tail)
-        lmp.close()
+        _finish(lmp)
     except Exception as error:
         stop(str(error) or repr(error))
+
+
+def _expanded(lmp: Any, line: str) -> str:
+    """With its variables' values. LAMMPS before 2025 has no ``expand``."""
+    return written_by(lmp, f'print """ {line.partition("#")[0]} """ screen no file')
 
 
 def _run_lines(lmp: Any, lines: list[str]) -> None:

@@ -4,7 +4,9 @@ No periodic image is made. A rank receives each atom once, and searches for neig
 """
 
 import contextlib
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,16 @@ def world_of(lmp: Any) -> Any:
     if (world := lmp.get_mpi_comm()) is None:
         raise RuntimeError("several ranks need mpi4py, built for the MPI that LAMMPS uses")
     return world
+
+
+def written_by(lmp: Any, command: str) -> str:
+    """On each rank, what LAMMPS's first rank writes, when this command is given a file's name as its last word."""
+    world = world_of(lmp)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "text"
+        lmp.command(f'{command} "{path}"')
+        text = path.read_text(encoding="utf-8", errors="surrogateescape") if path.exists() else ""
+    return text if world is None else world.bcast(text)
 
 
 @contextlib.contextmanager

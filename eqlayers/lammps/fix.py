@@ -11,10 +11,10 @@ import numpy as np
 
 from ..simulation.neighbours import SKIN, Configuration, Pairs, find_pairs
 from .exchange import Exchange, together, world_of
-from .limits import refuse_commands, refuse_what_is_defined, sets_pair_style
+from .installation import NoPlugin
+from .limits import pair_style_of, refuse_commands, refuse_what_is_defined, sets_pair_style
 from .model import Model
 from .pair import ATTACHED, FIX, STOPPED, Plugin, plugin_for
-from .plugin import NoPlugin
 from .script import commands_in, lines_of
 
 _GUARDED = "command", "commands_list", "commands_string", "file"
@@ -35,14 +35,14 @@ def attach(
     for name in _GUARDED:  # by an earlier call
         setattr(lmp, name, getattr(getattr(lmp, name), "unguarded", getattr(lmp, name)))
     plugin, reason = agreed_plugin(lmp, world)
-    if (style := lmp.extract_global("pair_style")) not in ("none", None, ATTACHED):
+    if (style := pair_style_of(lmp)) not in ("none", ATTACHED):
         plugin, reason = None, f"LAMMPS has the pair style {style}, to which the model is added"
     callback = Callback(lmp, model, reason)
     if plugin is not None:
         plugin.hosts[lmp.lmp.value] = weakref.proxy(lmp), weakref.proxy(callback)
         lmp.command("pair_style none")
-        plugin.library.eqlayers_offer_attached(lmp.lmp)
-        lmp.commands_list([f"pair_style {ATTACHED}", "pair_coeff * *"])
+        plugin.library.eqlayers_attach(lmp.lmp)
+        lmp.command("pair_coeff * *")
     for name in _GUARDED:
         setattr(lmp, name, callback.guarding(name, getattr(lmp, name)))
 
@@ -70,8 +70,8 @@ class Callback:
         self._is_announced = False
         if reason is not None:
             self._announce(reason)
-            refuse_what_is_defined(lmp, self.world)
-            if lmp.extract_global("pair_style") in ("none", None):  # computes such as rdf need a pair style's cutoff
+            refuse_what_is_defined(lmp)
+            if pair_style_of(lmp) == "none":  # computes such as rdf need a pair style's cutoff
                 lmp.commands_list([f"pair_style zero {model.cutoff}", "pair_coeff * *"])
         lmp.commands_list([f"fix {FIX} all external pf/callback 1 1", f"fix_modify {FIX} energy yes virial yes"])
         lmp.set_fix_external_callback(FIX, self)
@@ -105,7 +105,7 @@ class Callback:
         if self.energy is not None:
             kept = list(itertools.dropwhile(lambda line: not sets_pair_style(line), kept))
             if kept:
-                refuse_what_is_defined(self.lmp, self.world)
+                refuse_what_is_defined(self.lmp)
         refuse_commands(kept)
 
     def guarding(self, name: str, method: Callable[..., Any]) -> Callable[..., Any]:
@@ -148,7 +148,7 @@ class Callback:
         with together(self.world):
             share = self.model.evaluate(self._numbers, count, edges, self.world and self._exchange.move, True)
 
-        totals = np.array([share.energies.sum(), *share.virial])
+        totals = np.array([self.model.add_offset(share, lmp.get_natoms()), *share.virial])
         totals = totals if self.world is None else self.world.allreduce(totals)
         lmp.fix_external_set_energy_global(FIX, totals[0])
         lmp.fix_external_set_virial_global(FIX, totals[1:])

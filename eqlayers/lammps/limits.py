@@ -2,13 +2,11 @@
 
 import itertools
 import re
-import tempfile
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
-from .exchange import together
-from .pair import FIX
+from .exchange import written_by
+from .pair import FIX, NO_HEAT_FLUX
 
 _FIXES = r"gcmc|gemc|widom|sgcmc|hmc|charge/regulation|(?:atom|mol|bond|neighbor)/swap|numdiff"
 _COMPUTES = r"born/matrix|group/group|[\w/]+/tally|pair|fep|ti\b|stress/(?:mop|cartesian|cylinder|spherical)|centroid/"
@@ -17,6 +15,7 @@ _REFUSED = re.compile(
     rf"{_START}(fix\s+\S+\s+\S+\s+(?:{_FIXES})|compute\s+\S+\s+\S+\s+(?:{_COMPUTES})"
     r"|run_style\s+(?:respa|verlet/split)|neigh_modify\s.*exclude\s+(?!none)|pair_modify\s.*compute\s+no)"
 )
+_HEAT_FLUX = re.compile(rf"{_START}compute\s+\S+\s+\S+\s+heat/flux")
 _PAIR_STYLE = re.compile(rf"{_START}pair_style\s")
 # Fixes run in the order of their definition. These neither read the forces nor scale them before the model's act.
 _MAY_COME_FIRST = re.compile(
@@ -33,22 +32,28 @@ def sets_pair_style(line: str) -> bool:
 
 def refuse_commands(lines: Iterable[str]) -> None:
     for line in lines:
-        if not line.lstrip().startswith("#") and (match := _REFUSED.search(line)):
+        if line.lstrip().startswith("#"):
+            continue
+        if match := _REFUSED.search(line):
             raise ValueError(f"`{match[1].strip()}` {_ADVICE}")
+        if _HEAT_FLUX.search(line):
+            raise ValueError(NO_HEAT_FLUX)
 
 
-def refuse_what_is_defined(lmp: Any, world: Any) -> None:
-    with tempfile.TemporaryDirectory() as folder:  # only `info` tells a style, and it writes on rank 0
-        texts = []
-        for kind in ("fixes", "computes"):
-            lmp.command(f'info {kind} out overwrite "{Path(folder) / kind}"')
-            texts.append((Path(folder) / kind).read_text() if (Path(folder) / kind).exists() else "")
+def pair_style_of(lmp: Any) -> str:
+    """An older LAMMPS tells it through ``info`` alone."""
+    if (style := lmp.extract_global("pair_style")) is None:
+        (style,) = re.findall(r"^Atoms .* style = (\S+)", written_by(lmp, "info system out overwrite"), re.M)
+    return style
+
+
+def refuse_what_is_defined(lmp: Any) -> None:
+    texts = [written_by(lmp, f"info {kind} out overwrite") for kind in ("fixes", "computes")]  # no other tells a style
     fixes, computes = (re.findall(r"(\S+),\s+style = (\S+),", text) for text in texts)
-    with together(world):
-        if lmp.extract_global("respa_levels"):
-            raise ValueError(f"`run_style respa` {_ADVICE}")
-        for kind, found in (("fix", fixes), ("compute", computes)):
-            refuse_commands(f"{kind} {name} all {style}" for name, style in found)
-        for name, style in itertools.takewhile(lambda fix: fix[0] != FIX, fixes):
-            if not _MAY_COME_FIRST.match(style):
-                raise ValueError(f"fix {name} ({style}) may not see the model's forces. Define it after the model")
+    if lmp.extract_global("respa_levels"):
+        raise ValueError(f"`run_style respa` {_ADVICE}")
+    for kind, found in (("fix", fixes), ("compute", computes)):
+        refuse_commands(f"{kind} {name} all {style}" for name, style in found)
+    for name, style in itertools.takewhile(lambda fix: fix[0] != FIX, fixes):
+        if not _MAY_COME_FIRST.match(style):
+            raise ValueError(f"fix {name} ({style}) may not see the model's forces. Define it after the model")

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,46 @@ from ..adapters import accelerate
 from ..execution.kernels.library import cpu_backend
 from .model import Model
 
+_TOTALS = "charge", "spin"  # of the whole box. A model that does not embed one refuses it
+_OF_NEQUIP = "model_name", "compile_mode", "neighborlist_backend"
+_OPTIONS = {
+    "mace": ("head", "default_dtype", "model_type", "compile_mode", "charges_key", "pbc_handling"),
+    "nequip": _OF_NEQUIP,
+    "allegro": _OF_NEQUIP,
+    "e3gnn": ("modal", "file_type"),
+    "matgl": (),
+    "eqlayers": ("default_dtype",),
+}
+_WITHOUT_EFFECT = ("no_domain_decomposition",)  # MACE's own style takes it. Ours is right on any number of ranks
 
-def load_model(lmp: Any, style: str, options: Sequence[str], coefficients: Sequence[str]) -> Model:
-    """From the words after either command."""
+
+def read_options(style: str, words: Sequence[str]) -> dict[str, str]:
+    """From the words after ``pair_style NAME``, each option as ``name value`` or ``name=value``."""
+    known, options, left = (*_OPTIONS[style.partition("/")[0]], *_TOTALS), {}, iter(words)
+    advice = f"Its options are {', '.join(known)}; write each as `name value` or `name=value`"
+    for word in left:
+        if word in _WITHOUT_EFFECT:
+            continue
+        name, sign, value = word.partition("=")
+        if name not in known:
+            raise ValueError(f"pair_style {style} has no option `{name or word}`. {advice}")
+        options[name] = value if sign else next(left, "")
+        if not options[name] or options[name].startswith("="):
+            raise ValueError(f"pair_style {style} needs a value right after `{name}`. {advice}")
+    if (dtype := options.get("default_dtype", "float32")) not in ("float32", "float64"):
+        raise ValueError(f"default_dtype is float32 or float64, got {dtype}")
+    return options
+
+
+def load_model(lmp: Any, style: str, options: Mapping[str, str], coefficients: Sequence[str]) -> Model:
+    """``coefficients`` are the words after ``pair_coeff``."""
     words = list(coefficients[2:])
     if style == "e3gnn/parallel" and words[:1] and words[0].isdigit():  # SevenNet's count of layers
         del words[0]
     if list(coefficients[:2]) != ["*", "*"] or len(words) < 2:
         raise ValueError(f"expected `pair_coeff * * MODEL ELEMENTS`, got `pair_coeff {' '.join(coefficients)}`")
-    path, settings = words[0], dict(option.partition("=")[::2] for option in options if "=" in option)
-    totals: dict[str, str] = {name: settings.pop(name) for name in ("charge", "spin") if name in settings}
+    path, settings = words[0], dict(options)
+    totals: dict[str, str] = {name: settings.pop(name) for name in _TOTALS if name in settings}
     calculator = _kept(style.partition("/")[0], path, tuple(settings.items()), _stamp(path))
     model = Model(lmp, calculator, words[1:], totals)
     if lmp.extract_setting("universe_rank") == 0:
@@ -41,7 +71,12 @@ def _stamp(path: str) -> object:
 @functools.lru_cache(maxsize=2)
 def _kept(style: str, path: str, settings: tuple[tuple[str, str], ...], stamp: object) -> Any:
     """A loop may set one model many times. ``stamp`` tells if its file has changed."""
-    return accelerate(load_calculator(style, path, dict(settings)))
+    calculator = load_calculator(style, path, dict(settings))
+    for name, value in settings:  # MACE and SevenNet only warn of one that the model lacks, and take another
+        if name in ("head", "modal") and str(getattr(calculator, name, "default")).lower() != value.lower():
+            heads = ", ".join(getattr(calculator, "available_heads", ())) or "none to choose from"
+            raise ValueError(f"{path} has no {name} {value}. It has {heads}")
+    return accelerate(calculator)
 
 
 def load_calculator(style: str, path: str, options: dict[str, str]) -> Any:
@@ -51,7 +86,7 @@ def load_calculator(style: str, path: str, options: dict[str, str]) -> Any:
 
         return SevenNetCalculator(path, device="cpu", **options)
     if style == "matgl":
-        return _matgl_calculator(path, options)
+        return _matgl_calculator(path)
     if not os.path.isfile(path):
         raise ValueError(f"pair_coeff names the model {path}, which is no file")
     if style == "eqlayers":
@@ -69,12 +104,10 @@ def load_calculator(style: str, path: str, options: dict[str, str]) -> Any:
     return NequIPCalculator._from_saved_model(path, chemical_species_to_atom_type_map=True, **options)
 
 
-def _matgl_calculator(path: str, options: dict[str, str]) -> Any:
+def _matgl_calculator(path: str) -> Any:
     """A folder alone: matgl would take any other word for a model to download."""
     if missing := [name for name in ("model.json", "model.pt", "state.pt") if not os.path.isfile(Path(path, name))]:
         raise ValueError(f"pair_coeff names {path}, which has no {missing[0]}. Name a folder that Potential.save wrote")
-    if options:
-        raise ValueError(f"pair_style matgl has no option {next(iter(options))}")
     import matgl
     from matgl.ext.ase import PESCalculator
 

@@ -3,7 +3,6 @@
 import contextlib
 import sys
 import traceback
-import weakref
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -48,11 +47,12 @@ class Model:
         simulation, scale = _simulation_of(calculator, elements)
         totals = {name: _whole(name, value) for name, value in totals.items()}
         self.simulation = Simulation([potential.given(totals) for potential in simulation.potentials])
-        self._lmp = weakref.proxy(lmp) if not isinstance(lmp, weakref.ProxyType) else lmp
+        self._is_first = lmp.extract_setting("world_rank") == 0
         for potential in self.simulation.potentials:
             potential.expect_many_calls()
         self.numbers = _numbers_of_types(lmp, elements, self.simulation)
         self.cutoff, self._scale = self.simulation.neighbours.cutoff, scale / unit / len(self.simulation.potentials)
+        self.offset = self._scale * sum(potential.offset for potential in self.simulation.potentials)
         self._steps = self._rehearse() if lmp.extract_setting("world_size") > 1 else []
 
     @property
@@ -111,8 +111,14 @@ class Model:
             share.virial[:] -= self._scale * outcome.by_strain().ravel()[_VOIGT]
             if share.forces.shape[1] > 3:
                 share.forces[:, 3:] -= self._scale * outcome.by_strain_of_atoms().reshape(-1, 9)[:, _VOIGT]
-            if potential.offset:
-                share.energies[:] += self._scale * potential.offset / self._lmp.get_natoms()
+
+    def add_offset(self, share: Share, total: int) -> float:
+        """Spread the energy that no atom has over the ``total`` atoms of the model. Returns this rank's energy.
+
+        With no atom, the first rank keeps it, so that a Monte Carlo fix does not count it for the last atom.
+        """
+        share.energies[:] += self.offset / max(total, 1)
+        return share.energies.sum() + self.offset * (self._is_first and not total)
 
     def require_usable(self, types: np.ndarray, positions: np.ndarray) -> None:
         if not np.isfinite(positions).all():

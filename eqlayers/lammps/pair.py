@@ -13,12 +13,16 @@ import numpy as np
 import torch
 
 from ..simulation.neighbours import Edges, by_target_and_length
-from .loading import load_model
+from .loading import load_model, read_options
 from .model import Model, Share, describe
-from .plugin import NoPlugin, built
+from .plugin import built
 
 ATTACHED, FIX = "eqlayers/attached", "eqlayers"
 STOPPED = "eqlayers stopped the run"
+NO_HEAT_FLUX = (
+    "`compute heat/flux` would be wrong with this model. It takes the flux from each atom's virial, which is exact "
+    "only for forces between pairs, and here an atom's energy depends on many atoms at once"
+)
 _SETTINGS, _COEFFICIENTS, _INIT, _COMPUTE, _DELETE = range(5)
 _RANK = 2.0**32  # an atom's origin is its rank times this, plus its place there
 
@@ -29,9 +33,9 @@ class _Call(ctypes.Structure):
         ("style", c_char_p),
         *((name, c_int64) for name in ("is_alone", "count")),
         ("words", POINTER(c_char_p)),
-        *((name, c_int64) for name in ("own", "all", "pairs", "is_rebuilt", "with_virials")),
+        *((name, c_int64) for name in ("own", "all", "pairs", "is_rebuilt", "with_virials", "has_heat_flux")),
         ("positions", POINTER(c_double)),
-        ("types", POINTER(c_int)),
+        *((name, POINTER(c_int)) for name in ("types", "is_served")),
         *((name, POINTER(c_int64)) for name in ("targets", "sources")),
         *((name, POINTER(c_double)) for name in ("origins", "forces", "energy", "virial", "energies", "virials")),
         ("cutoff", c_double),
@@ -51,12 +55,12 @@ class Plugin:
     def __init__(self, path: Path) -> None:
         self.path, self.library = path, ctypes.CDLL(str(path))
         self.library.eqlayers_move.argtypes = [c_void_p, c_int64, c_void_p, c_int64, c_void_p, c_int64]
+        self.library.eqlayers_total.argtypes, self.library.eqlayers_total.restype = [c_void_p, c_int64], c_int64
         self.hosts: dict[int, tuple[Any, Any]] = {}
         self._styles: dict[int, _Style] = {}
         self._callback = ctypes.CFUNCTYPE(None, c_void_p, c_int64, POINTER(_Call))(self._answer)
         self._failure = b""
-        if not self.library.eqlayers_connect(self._callback):
-            raise NoPlugin("the mpi.h that was found is not that of LAMMPS's MPI")
+        self.library.eqlayers_connect(self._callback)
         atexit.register(self.library.eqlayers_connect, None)  # a LAMMPS may be closed after this object is gone
 
     def _answer(self, pair: int, event: int, pointer: Any) -> None:
@@ -82,12 +86,7 @@ def plugin_for(lmp: Any) -> Plugin:
     return _loaded(built(lmp))
 
 
-@functools.cache
-def _loaded(path: Path) -> Plugin:
-    try:
-        return Plugin(path)
-    except (OSError, AttributeError) as error:
-        raise NoPlugin(str(error)) from None
+_loaded = functools.cache(Plugin)
 
 
 class _Style:
@@ -97,13 +96,14 @@ class _Style:
 
     def __init__(self, library: Any, pair: int, lmp: Any, attachment: Any) -> None:
         self.library, self.pair, self.lmp, self.attachment = library, pair, lmp, attachment
-        self.options: list[str] = []
+        self.options: dict[str, str] = {}
         self._is_on, self._is_modelled = True, np.zeros(0, dtype=bool)
 
     def settings(self, call: _Call) -> None:
-        if _words(call) != self.options:  # LAMMPS keeps a style that is named again
+        options = read_options(call.style.decode(), _words(call))
+        if options != self.options:  # LAMMPS keeps a style that is named again
             vars(self).pop("model", None)
-        self.options = _words(call)
+        self.options = options
 
     def coefficients(self, call: _Call) -> None:
         if self.attachment is None:
@@ -121,10 +121,14 @@ class _Style:
     def compute(self, call: _Call) -> None:
         if not self._is_on:
             return
+        if call.has_heat_flux:
+            raise ValueError(NO_HEAT_FLUX)
         positions, types = _array(call.positions, call.all, 3), _array(call.types, call.all)
         move = self._move if self.lmp.extract_setting("world_size") > 1 else None
+        numbers = self.model.numbers[types] * _array(call.is_served, call.all)
+        served = np.count_nonzero(numbers[: call.own])
+        total = self.library.eqlayers_total(self.pair, served) if self.model.offset else 0
         try:
-            numbers = self.model.numbers[types]
             if call.is_rebuilt or not np.array_equal(numbers > 0, self._is_modelled):
                 self._arrange(call, positions, numbers > 0)
             own, edges = self._atoms[: self._own], self._edges(positions)
@@ -135,7 +139,7 @@ class _Style:
         share = self.model.evaluate(numbers[self._atoms], len(own), edges, move, bool(call.with_virials))
         checked = slice(call.own) if call.is_alone else own  # in a hybrid, other styles serve the other types
         self.model.require_usable(types[checked], positions[checked])
-        self._deliver(call, own, share)
+        self._deliver(call, own, share, total)
 
     def _arrange(self, call: _Call, positions: np.ndarray, is_modelled: np.ndarray) -> None:
         """Give all images of one atom one row, and this rank's atoms the first. So one rank alone exchanges nothing."""
@@ -162,7 +166,8 @@ class _Style:
         size = rows.shape[1] * rows.itemsize
         self.library.eqlayers_move(self.pair, kind, rows.ctypes.data, size, self._rows.ctypes.data, self._own)
 
-    def _deliver(self, call: _Call, own: np.ndarray, share: Share) -> None:
+    def _deliver(self, call: _Call, own: np.ndarray, share: Share, total: int) -> None:
+        energy = self.model.add_offset(share, total)
         for pointer, values in (
             (call.forces, share.forces),
             (call.energies, share.energies),
@@ -171,11 +176,11 @@ class _Style:
             if pointer:
                 _array(pointer, call.own, *values.shape[1:])[own] += values
         if call.energy:
-            call.energy[0] += share.energies.sum()
+            call.energy[0] += energy
         if call.virial:
             _array(call.virial, 6)[:] += share.virial
         if self.attachment is not None:
-            self.attachment.energy = share.energies.sum()
+            self.attachment.energy = energy
 
 
 def _words(call: _Call) -> list[str]:

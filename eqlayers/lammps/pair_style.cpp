@@ -6,19 +6,24 @@
 #include "error.h"
 #include "fix.h"
 #include "force.h"
+#include "group.h"
 #include "input.h"
+#include "library.h"
 #include "memory.h"
 #include "modify.h"
 #include "neigh_list.h"
 #include "neighbor.h"
 #include "pair.h"
 #include "universe.h"
+#include "update.h"
 
 #include <algorithm>
 #include <cstdint>
 #include <cstring>
 #include <set>
+#include <string>
 #include <utility>
+#include <vector>
 
 using namespace LAMMPS_NS;
 
@@ -39,9 +44,9 @@ struct Call {
     const char* style;
     int64_t is_alone, count;  // whether no hybrid style holds it; of the words
     char** words;
-    int64_t own, all, pairs, is_rebuilt, with_virials;
+    int64_t own, all, pairs, is_rebuilt, with_virials, has_heat_flux;
     double* positions;
-    int* types;
+    int *types, *is_served;
     int64_t *targets, *sources;
     double* origins;                                        // for each atom: its rank * 2^32 + its place there
     double *forces, *energy, *virial, *energies, *virials;  // to add to; null where not wanted
@@ -92,13 +97,11 @@ class PairModel : public Pair {
         }
         for (int i = 1; i < size; i++)
             for (int j = i; j < size; j++) setflag[i][j] = call.is_alone || (is_mapped[i] && is_mapped[j]);
-        keep_bonded_neighbours();
     }
 
     void init_style() override {
         ask(kInit);
         neighbor->add_request(this, NeighConst::REQ_FULL);
-        keep_bonded_neighbours();
         count_fix(0);
         // LAMMPS sizes its buffers by the outermost style, which a hybrid fixed before the model was known.
         for (int* size : {&force->pair->comm_forward, &force->pair->comm_reverse, &force->pair->comm_reverse_off})
@@ -109,10 +112,11 @@ class PairModel : public Pair {
     double init_one(int, int) override { return call.cutoff; }
 
     void compute(int eflag, int vflag) override {
-        if (num_tally_compute) error->all(FLERR, "Pair style {} does not support a compute */tally", call.style);
+        if (num_tally_compute) stop(std::string("Pair style ") + call.style + " does not support a compute */tally");
         ev_init(eflag, vflag);
         call.own = atom->nlocal;
         call.all = atom->nlocal + atom->nghost;
+        find_served();
         call.is_rebuilt = neighbor->ago == 0 || neighbor->ncalls != builds;
         if (call.is_rebuilt) read_neighbours();
         call.positions = call.all ? atom->x[0] : nullptr;
@@ -123,6 +127,7 @@ class PairModel : public Pair {
         call.energies = eflag_atom && call.own ? eatom : nullptr;
         call.virials = vflag_atom && call.own ? vatom[0] : nullptr;
         call.with_virials = vflag_atom != 0;
+        call.has_heat_flux = !modify->get_compute_by_style("^heat/flux").empty();
         ask(kCompute);
     }
 
@@ -135,6 +140,12 @@ class PairModel : public Pair {
         if (kind == kForward) comm->forward_comm(this);
         else comm->reverse_comm(this);
         comm_forward = forward, comm_reverse = reverse, comm_reverse_off = reverse_off;
+    }
+
+    int64_t total(bigint own) const {
+        bigint sum;
+        MPI_Allreduce(&own, &sum, 1, MPI_LMP_BIGINT, MPI_SUM, world);
+        return sum;
     }
 
     int pack_forward_comm(int count, int* atoms, double* buffer, int, int*) override {
@@ -183,6 +194,7 @@ class PairModel : public Pair {
     bigint builds = -1;
     std::vector<int64_t> targets, sources, places;
     std::vector<double> origins;
+    std::vector<int> is_served;
     // A rank's swaps with itself join images of one atom, which share a row, so they are left out. Such a swap is
     // known by unpacking the buffer that it packed.
     bool is_learning = false;
@@ -215,17 +227,44 @@ class PairModel : public Pair {
         char message[2048] = {};
         if (call.failure) std::strncpy(message, call.failure, sizeof(message) - 1);
         MPI_Bcast(message, sizeof(message), MPI_CHAR, first, world);
-        error->all(FLERR, std::string(message));
+        stop(message);
+    }
+
+    // With no arguments to format, as LAMMPS's builds differ in how they do that.
+    void stop(const std::string& message) { error->all(FLERR, message); }
+
+    // An atom is not the model's if a hybrid gave its type to another style, or if `neigh_modify include` leaves it
+    // out. Nor is one whose deletion a Monte Carlo fix is trying. The fix moves that atom to a group such as
+    // FixGCMC:gcmc_exclusion_group:ID, and takes its energy there to be zero. No user's group has a colon in its name.
+    void find_served() {
+        int deleted = 0;
+        for (int n = 0, seen = 0; seen < group->ngroup; n++) {
+            if (!group->names[n]) continue;
+            seen++;
+            if (std::strstr(group->names[n], "exclusion_group:")) deleted |= group->bitmask[n];
+        }
+        const int included = neighbor->includegroup ? group->bitmask[neighbor->includegroup] : ~0;
+        is_served.resize(call.all);
+        for (int64_t i = 0; i < call.all; i++) {
+            const bool is_skipped = list->iskip && list->iskip[atom->type[i]];
+            is_served[i] = !is_skipped && (atom->mask[i] & included) && !(atom->mask[i] & deleted);
+        }
+        call.is_served = is_served.data();
     }
 
     void read_neighbours() {
         builds = neighbor->ncalls;
         targets.clear();
         sources.clear();
+        const int* is_kept = neighbor->special_flag;
+        const bool lacks_bonded = atom->molecular != Atom::ATOMIC && !(is_kept[1] && is_kept[2] && is_kept[3]);
+        const bool has_templates = atom->molecular == Atom::TEMPLATE && call.all;
+        const int last_place = has_templates ? *std::max_element(atom->molatom, atom->molatom + call.all) : 0;
         for (int n = 0; n < list->inum; n++) {
             const int i = list->ilist[n];
-            targets.insert(targets.end(), list->numneigh[i], i);
             for (int k = 0; k < list->numneigh[i]; k++) sources.push_back(list->firstneigh[i][k] & NEIGHMASK);
+            if (lacks_bonded) add_bonded(i, last_place);
+            targets.resize(sources.size(), i);
         }
         origins.resize(call.all);
         places.resize(call.all);
@@ -241,10 +280,38 @@ class PairModel : public Pair {
         call.origins = origins.data();
     }
 
-    // LAMMPS leaves a bonded pair out of its lists if both its weights are zero. A model must see it.
-    void keep_bonded_neighbours() {
-        for (int n = 1; n <= 3 && atom->molecular != Atom::ATOMIC; n++)
-            if (force->special_lj[n] == 0 && force->special_coul[n] == 0) force->special_coul[n] = 1e-100;
+    // LAMMPS leaves a bonded pair out of its lists if both its weights are zero. A model must see it, and other styles
+    // and commands must not. So each image of atom i's bonded partners is added here, if the list lacks it.
+    void add_bonded(int i, int last_place) {
+        std::set<int64_t> listed(sources.end() - list->numneigh[i], sources.end());
+        listed.insert(i);
+        auto add_images = [&](tagint tag) {
+            for (int j = atom->map(tag); j >= 0; j = atom->sametag[j])
+                if (!is_excluded(i, j) && listed.insert(j).second) sources.push_back(j);
+        };
+        if (atom->molecular != Atom::TEMPLATE) {
+            std::for_each(atom->special[i], atom->special[i] + atom->nspecial[i][2], add_images);
+        } else if (atom->molindex[i] >= 0) {  // the header of templates is not installed, but their tags are in a row
+            const tagint first = atom->tag[i] - atom->molatom[i];
+            for (tagint tag = first; tag <= std::min(first + last_place, atom->map_tag_max); tag++) add_images(tag);
+        }
+    }
+
+    // Whether a hybrid, or `neigh_modify exclude`, keeps two atoms apart.
+    bool is_excluded(int i, int j) const {
+        const int one = atom->type[i], other = atom->type[j];
+        if ((list->ijskip && list->ijskip[one][other]) || (neighbor->nex_type && neighbor->ex_type[one][other]))
+            return true;
+        auto are_in = [&](int first, int second) { return (atom->mask[i] & first) && (atom->mask[j] & second); };
+        for (int n = 0; n < neighbor->nex_group; n++)
+            if (are_in(neighbor->ex1_bit[n], neighbor->ex2_bit[n]) ||
+                are_in(neighbor->ex2_bit[n], neighbor->ex1_bit[n]))
+                return true;
+        for (int n = 0; n < neighbor->nex_mol; n++)
+            if (are_in(neighbor->ex_mol_bit[n], neighbor->ex_mol_bit[n]) &&
+                (atom->molecule[i] == atom->molecule[j]) == (neighbor->ex_mol_intra[n] != 0))
+                return true;
+        return false;
     }
 
     // The fix of `attach` shows the energy while this style computes it, and takes over if the style is replaced.
@@ -284,12 +351,25 @@ void lammpsplugin_init(void* instance, void* handle, void* add) {
     lmp->logfile = log;
 }
 
-// Not as a plugin, which some versions withhold from a process's second LAMMPS.
-void eqlayers_offer_attached(LAMMPS* lmp) { (*lmp->force->pair_map)[kStyles[kAttached]] = create<kAttached>; }
+// Makes the attached model the pair style, after `pair_style none`. It is not registered: some versions withhold a
+// plugin from a process's second LAMMPS, and the table of styles differs between versions.
+void eqlayers_attach(LAMMPS* lmp) {
+    delete[] std::exchange(lmp->force->pair_style, utils::strdup(kStyles[kAttached]));
+    lmp->force->pair = create<kAttached>(lmp);
+}
+
+void eqlayers_connect(decltype(host) callback) { host = callback; }
+
+// Whether the headers that this was compiled with put some members where the library has them.
+int eqlayers_fits_headers(LAMMPS* lmp) {
+    return lammps_extract_global(lmp, "nlocal") == &lmp->atom->nlocal &&
+           lammps_extract_global(lmp, "q_flag") == &lmp->atom->q_flag &&
+           lammps_extract_global(lmp, "special_coul") == lmp->force->special_coul &&
+           lammps_extract_global(lmp, "ntimestep") == &lmp->update->ntimestep && lammps_version(lmp) == lmp->num_ver;
+}
 
 // Whether the mpi.h that this was compiled with is that of LAMMPS's MPI.
-int eqlayers_connect(decltype(host) callback) {
-    host = callback;
+int eqlayers_fits_mpi() {
     const std::string vendor = platform::mpi_vendor();
 #if defined(OPEN_MPI)
     return vendor.find("Open MPI") != std::string::npos;
@@ -303,6 +383,9 @@ int eqlayers_connect(decltype(host) callback) {
 void eqlayers_move(void* pair, int64_t kind, void* data, int64_t bytes, const int64_t* rows, int64_t own) {
     static_cast<PairModel*>(pair)->move(static_cast<Move>(kind), data, bytes, rows, own);
 }
+
+// The sum over all ranks, which call this together.
+int64_t eqlayers_total(void* pair, int64_t own) { return static_cast<PairModel*>(pair)->total(own); }
 
 // What the `lmp` program does with its input. It gives the exit status.
 int eqlayers_run_input(LAMMPS* lmp) {

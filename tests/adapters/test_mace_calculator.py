@@ -13,7 +13,7 @@ from ase.calculators.mixing import MixedCalculator, SumCalculator
 
 from eqlayers import accelerate
 from eqlayers.adapters.calculators import upkeep
-from eqlayers.lammps.loading import load_model
+from eqlayers.lammps.loading import load_model, read_options
 from eqlayers.simulation import kept, radial
 from eqlayers.simulation.neighbours import Neighbours
 from tests.adapters import models
@@ -220,10 +220,13 @@ def test_charge_and_spin_as_options_of_the_pair_style(pair, tmp_path):
     torch.save(pair[1].models[0], tmp_path / "plain.model")
 
     def load(name, *options):
-        return load_model(lmp, "mace", options, ["*", "*", str(tmp_path / f"{name}.model"), "H", "C", "O"])
+        return load_model(
+            lmp, "mace", read_options("mace", options), ["*", "*", str(tmp_path / f"{name}.model"), *"HCO"]
+        )
 
     original = models.mace_calculator(torch.load(tmp_path / "charged.model", weights_only=False))
-    cases = [(load("charged", "charge=-1", "spin=2"), {"charge": -1, "spin": 2}), (load("charged"), {})]
+    cases = [(load("charged", "charge", "-1", "spin=2"), {"charge": -1, "spin": 2})]
+    cases += [(load("charged", "head=default"), {})]
     for model, atoms.info in cases:
         share = model.evaluate(atoms.numbers, len(atoms), edges, None, False)
         assert share.energies.sum() == pytest.approx(original.get_potential_energy(atoms), abs=1e-8)
@@ -231,7 +234,8 @@ def test_charge_and_spin_as_options_of_the_pair_style(pair, tmp_path):
     for name, option, message in [
         ("charged", "charge=101", "no embedding for the charge 101"),
         ("charged", "spin=1.5", "spin is a whole number"),
-        ("charged", "charge=", "charge is a whole number"),
+        ("charged", "charge=minus", "charge is a whole number"),
+        ("charged", "head=omat", "has no head omat. It has Default"),
         ("plain", "charge=1", "takes no charge"),
     ]:
         with pytest.raises(ValueError, match=message):

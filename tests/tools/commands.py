@@ -17,11 +17,11 @@ ENVIRONMENT = os.environ | {"LD_LIBRARY_PATH": str(BIN.parent / "lib")}
 ENVIRONMENT["PYTHONPATH"] = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, [os.getenv("PYTHONPATH")])])
 
 
-def run(folder, *command, fast=False, ranks=1, status=0, **environment):
+def run(folder, *command, fast=False, ranks=1, status=0, launcher=(BIN / "mpiexec",), **environment):
     """Its output and its errors, as one text."""
     folder.mkdir(exist_ok=True)
     words = [sys.executable, "-m", "eqlayers_run", *command] if fast else [BIN / command[0], *command[1:]]
-    words = [BIN / "mpiexec", "-n", ranks, *words] if ranks > 1 else words
+    words = [*launcher, "-n", ranks, *words] if ranks > 1 else words
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "timeout": 900}
     result = subprocess.run(list(map(str, words)), cwd=folder, env=ENVIRONMENT | environment, **options)
     is_expected = result.returncode != 0 if status is None else result.returncode == status

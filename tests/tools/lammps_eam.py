@@ -10,6 +10,7 @@ from eqlayers.simulation.network import Potential
 
 CUTOFF, NUMBERS = 4.2, [29, 47]
 STIFFNESS, BINDING = [[1.0, 1.3], [1.3, 1.7]], [1.0, 1.2]
+LONE, OFFSET = [-3.1, 1.7], -2.3  # each element's energy and the whole structure's, which the table leaves out
 
 
 def density(r):
@@ -38,6 +39,7 @@ class EmbeddedAtom(Potential):
     """Each atom's embedding energy goes to the neighbours that make its density. So it takes a round of messages."""
 
     cutoff, dtype, types = CUTOFF, torch.float64, {z: number for number, z in enumerate(NUMBERS)}
+    offset = OFFSET
 
     def _energies(self, kinds, edges, ghosts):
         vectors = edges.vectors.detach().requires_grad_()
@@ -48,7 +50,8 @@ class EmbeddedAtom(Potential):
         if ghosts is not None:
             shares = ghosts.share(shares[: ghosts.own, None])[:, 0]
         pairs = r.new_tensor(STIFFNESS)[kinds.types[edges.source], kinds.types[edges.target]] * repulsion(r) / 2
-        return zeros.index_add(0, edges.target, pairs + shares[edges.source] * density(r)), edges, vectors, None
+        lone = r.new_tensor(LONE)[kinds.types]
+        return lone.index_add(0, edges.target, pairs + shares[edges.source] * density(r)), edges, vectors, None
 
 
 class Calculator(FastCalculator):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from eqlayers.lammps.limits import refuse_commands
+from eqlayers.lammps.loading import read_options
 from eqlayers.lammps.script import split_script
 from tests.adapters import models
 from tests.molecules.helpers import FIXTURES
@@ -54,6 +55,37 @@ def test_a_user_s_script(tmp_path):
 
     (tmp_path / "potential.in").write_text(f"pair_style eqlayers\npair_coeff * * {OURS} Cu NULL\n")
     assert "type 2, which has no element" in run(tmp_path, "lmp", "-in", "in.oxide", fast=True, ranks=2, status=None)
+
+
+def test_options_are_read_in_either_form():
+    for words in ("charge -1 head omat", "charge=-1 head=omat", "no_domain_decomposition head omat charge=-1"):
+        assert read_options("mace/kk", words.split()) == {"charge": "-1", "head": "omat"}
+
+
+@pytest.mark.parametrize(
+    "style, words, message",
+    [
+        ("mace", "chrage=-1", "no option `chrage`. Its options are head, default_dtype, .*charge, spin"),
+        ("mace", "total_charge=-1", "no option `total_charge`"),
+        ("mace", "charge -1 2", "no option `2`"),
+        ("mace", "charge = -1", "needs a value right after `charge`. Its options are"),
+        ("mace", "charge= -1", "needs a value right after `charge`"),
+        ("mace", "spin 2 charge", "needs a value right after `charge`"),
+        ("e3gnn/parallel", "head omat", "no option `head`. Its options are modal"),
+        ("nequip", "default_dtype=float64", "no option `default_dtype`"),
+        ("eqlayers", "default_dtype double", "float32 or float64, got double"),
+    ],
+)
+def test_any_other_word_is_refused(style, words, message):
+    with pytest.raises(ValueError, match=message):
+        read_options(style, words.split())
+
+
+@pytest.mark.tools
+def test_a_modality_that_the_model_lacks_is_refused(tmp_path):
+    script = "units metal\nregion box block 0 9 0 9 0 9\ncreate_box 1 box\npair_style e3gnn modal omat\n"
+    (tmp_path / "in").write_text(script + "pair_coeff * * 7net-0 Si\n")
+    assert "7net-0 has no modal omat" in run(tmp_path, "lmp", "-in", "in", fast=True, status=1)
 
 
 @pytest.mark.parametrize(

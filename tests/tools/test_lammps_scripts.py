@@ -22,7 +22,7 @@ def printed(output):
     return {name: np.array(rest.split(), float) for name, rest in re.findall(r"^= (\S+) ([^$\n]*)$", output, re.M)}
 
 
-def alloy(size="3 2 2", before="", box=None, potential="include potential.in"):
+def alloy(size="3 2 2", before="", box=None, potential="include potential.in", extra=""):
     nx, ny, nz = size.split()
     return f"""clear
         units metal
@@ -31,7 +31,7 @@ def alloy(size="3 2 2", before="", box=None, potential="include potential.in"):
         lattice fcc 3.7
         region crystal block 0 {nx} 0 {ny} 0 {nz}
         region box {box or f"block 0 {nx} 0 {ny} 0 {nz}"}
-        create_box 2 box
+        create_box 2 box {extra}
         create_atoms 1 {"region crystal" if box and "prism" not in box else "box"}
         mass * 60
         variable is_silver atom sin(3*x+5*y+7*z)>0.3
@@ -40,14 +40,48 @@ def alloy(size="3 2 2", before="", box=None, potential="include potential.in"):
         displace_atoms all random 0.15 0.15 0.15 5 units box
         velocity all create 900 3 loop geom
         {potential}
-        compute each all pe/atom
-        compute virials all stress/atom NULL virial
-        compute sums all reduce sum c_each c_virials[1] c_virials[4]
-        thermo_style custom step atoms pe epair ke press pxy pyz fnorm c_sums[*]
-        """
+        {MEASURES}"""
 
 
+def bonded(potential, group="all", size="3 2 2"):
+    """Near atoms of the group get bonds, which exert no force. LAMMPS makes them only if their weights are zero."""
+    extra = "bond/types 1 extra/bond/per/atom 12 extra/special/per/atom 60"
+    bonds = f"\nbond_style zero\nbond_coeff *\nset atom 1*20 mol 1\ncreate_bonds many {group} {group} 1 0 2.5\n"
+    return alloy(size, "atom_style bond", potential=f"include {potential}.in", extra=extra) + bonds
+
+
+MEASURES = """compute each all pe/atom
+    compute virials all stress/atom NULL virial
+    variable has_type_2 atom type==2
+    variable energy_of_type_2 atom c_each*(type==2)
+    compute sums all reduce sum c_each c_virials[1] c_virials[4] v_has_type_2 v_energy_of_type_2
+    thermo_style custom step atoms pe epair ke press pxy pyz fnorm c_sums[*]
+    """
 MOVE = "fix move all nve\nrun 30"
+# A model sees bonded atoms with any weights. LAMMPS's own style sees them with any but zero.
+SEEN = "special_bonds lj ${weight} ${weight} ${weight}\n"
+SECTIONS = {
+    "Coords": "1 0 0 0\n2 2.3 0.3 0\n3 2.5 2.6 0.4",
+    "Types": "1 1\n2 2\n3 1",
+    "Bonds": "1 1 1 2\n2 1 2 3",
+    "Special Bond Counts": "1 1 1 0\n2 2 0 0\n3 1 1 0",
+    "Special Bonds": "1 2 3\n2 1 3\n3 2 1",
+}
+CHAIN = "A chain\n\n3 atoms\n2 bonds\n" + "".join(f"\n{name}\n\n{rows}\n" for name, rows in SECTIONS.items())
+TEMPLATES = f"""clear
+    units metal
+    molecule chain chain.mol
+    atom_style template chain
+    lattice sc 5
+    region box block 0 2 0 2 0 1
+    create_box 2 box bond/types 1
+    create_atoms 0 box mol chain 3 rotate 0 0 0 1
+    create_atoms 2 single 1 1 2.5 units box
+    mass * 60
+    bond_style zero
+    bond_coeff *
+    include potential.in
+    {MEASURES}"""
 SCRIPTS = {
     "dynamics": alloy() + "neighbor 0.3 bin\ntimestep 0.004\n" + MOVE,
     "triclinic": alloy(box="prism 0 3 0 2 0 2 1 -1 1") + "fix move all npt temp 900 900 0.1 tri 0 0 0.5\nrun 30",
@@ -61,7 +95,9 @@ SCRIPTS = {
     "deposit": alloy("2 2 2", "boundary p p f", "block 0 2 0 2 -0.5 4")
     + "region above block 0 2 0 2 2.3 2.6\nfix in all deposit 3 2 8 5 region above near 2 vz -5 -4 units box\n"
     + MOVE,
-    "gcmc": alloy() + "fix mc all gcmc 2 8 4 1 7 3000 -9.0 0.2 full_energy overlap_cutoff 1.2\nrun 6",
+    "gcmc": alloy() + "fix mc all gcmc 2 8 4 1 7 3000 ${mu} 0.2 full_energy overlap_cutoff 1.2\nrun 6",
+    "gcmc_hybrid": alloy(potential="include hybrid.in")
+    + "group copper type 1\nfix mc copper gcmc 2 8 4 1 7 3000 ${mu} 0.2 full_energy overlap_cutoff 1.2\nrun 6",
     "swap": alloy() + "fix mc all atom/swap 2 6 7 2000 types 1 2\n" + MOVE,
     "replicate": alloy("2 1 1") + "replicate 2 2 1\ndelete_atoms group silver\n" + MOVE,
     "exclude": alloy() + "neigh_modify exclude type 2 2\n" + MOVE,
@@ -69,17 +105,44 @@ SCRIPTS = {
     "fix keep all ave/time 1 1 1 c_n\nrun 1\nprint '= numdiff_forces $(f_keep)'",
     "hybrid": alloy(potential="include hybrid.in") + MOVE,
     "scaled": alloy(potential="include scaled.in") + MOVE,
+    "taken_by_a_hybrid": alloy(potential="include taken.in") + MOVE,
+    "bonds": bonded("potential") + SEEN + MOVE,
+    "bonds_to_images": bonded("potential", size="2 2 2") + SEEN + MOVE,
+    "bonds_and_exclusions": bonded("potential")
+    + "group some id 15:30\nneigh_modify exclude type 2 2 exclude group some silver exclude molecule/intra some\n"
+    + SEEN
+    + MOVE,
+    "templates": TEMPLATES + SEEN + MOVE,
+    "hybrid_with_molecules": bonded("hybrid", "silver")
+    + "delete_atoms overlap 2.52 silver silver bond yes\ncompute near all coord/atom cutoff 3\n"
+    + "compute count all reduce sum c_near\nfix keep all ave/time 1 1 1 c_count\n"
+    + MOVE
+    + "\nprint '= neighbours $(f_keep)'",
+    "hybrid_with_bonds_in_both": bonded("hybrid") + SEEN + "pair_modify pair lj/cut special lj 0 0 0\n" + MOVE,
+    "another_style_after": bonded("potential") + "run 0\npair_style eam/alloy/opt\npair_coeff * * table Cu Ag\n" + MOVE,
 }
 REPORT = "$(atoms) $(pe) $(epair) $(ke) $(press/1e4) $(pxy/1e4) $(pyz/1e4) $(fnorm)"
-REPORT += " $(c_sums[1]) $(c_sums[2]/1e6) $(c_sums[3]/1e6)"
+REPORT += " $(c_sums[1]) $(c_sums[2]/1e6) $(c_sums[3]/1e6) $(c_sums[4]) $(c_sums[5])"
 
 
-def run_scripts(folder, style, ranks):
+def with_constants(name, report):
+    """LAMMPS's own style has no energy for a lone atom, and no offset."""
+    if len(report) == 1 or name == "another_style_after":
+        return report
+    served = np.array([report[0] - report[-2], 0 if "hybrid" in name else report[-2]])
+    result = report.copy()
+    result[[1, 2, 8]] += (served @ lammps_eam.LONE + lammps_eam.OFFSET) * (0.5 if name == "scaled" else 1)
+    return result if "hybrid" in name else result[:-1]  # the two divide the model's energy differently among its atoms
+
+
+def run_scripts(folder, style, ranks, **options):
     folder.mkdir()
     lammps_eam.write_table(folder / "table")
     potentials = {
         "potential": f"pair_style {style}\npair_coeff * * table Cu Ag",
         "hybrid": f"pair_style hybrid {style} lj/cut 5\npair_coeff * * {style} table Cu NULL\n"
+        "pair_coeff * 2 lj/cut 0.1 2.3",
+        "taken": f"pair_style hybrid {style} lj/cut 5\npair_coeff * * {style} table Cu Ag\n"
         "pair_coeff * 2 lj/cut 0.1 2.3",
         "scaled": f"pair_style hybrid/scaled 0.5 {style} 1 lj/cut 3\npair_coeff * * {style} table Cu Ag\n"
         "pair_coeff * * lj/cut 0.1 2.3",
@@ -87,16 +150,27 @@ def run_scripts(folder, style, ranks):
     for name, text in potentials.items():
         (folder / f"{name}.in").write_text(text + "\n")
     (folder / "in").write_text("".join(f'{text}\nprint "= {name} {REPORT}"\n' for name, text in SCRIPTS.items()))
-    command = ["lmp"] if style == "eam/alloy" else ["python", "-m", "tests.tools.lammps_eam"]
-    return printed(run(folder, *command, "-in", "in", ranks=ranks))
+    (folder / "chain.mol").write_text(CHAIN)
+    mu, weight = (-9, 0.5) if style == "eam/alloy" else (-9 + lammps_eam.LONE[0], 0)
+    # With options, both run on another build's library, which only our command reaches.
+    command = ["lmp"] if style == "eam/alloy" and not options else ["python", "-m", "tests.tools.lammps_eam"]
+    return printed(
+        run(folder, *command, "-in", "in", "-var", "mu", mu, "-var", "weight", weight, ranks=ranks, **options)
+    )
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_a_classical_potential_gives_what_lammps_s_own_style_does(ranks, tmp_path):
-    ours, theirs = run_scripts(tmp_path / "ours", "mace", ranks), run_scripts(tmp_path / "theirs", "eam/alloy", ranks)
+    assert_like_eam(tmp_path, ranks)
+
+
+def assert_like_eam(folder, ranks, **options):
+    ours = run_scripts(folder / "ours", "mace", ranks, **options)
+    theirs = run_scripts(folder / "theirs", "eam/alloy", ranks, **options)
     assert ours.keys() == theirs.keys() > SCRIPTS.keys()
     for name, expected in theirs.items():
-        np.testing.assert_allclose(ours[name], expected, rtol=2e-6, atol=2e-6, err_msg=name)
+        expected = with_constants(name, expected)
+        np.testing.assert_allclose(ours[name][: len(expected)], expected, rtol=2e-6, atol=2e-6, err_msg=name)
     assert theirs["evaporate"][0] < 48 != theirs["gcmc"][0] and theirs["deposit"][0] > 32
 
 
@@ -224,26 +298,48 @@ def run_eam(folder, script, **options):
     return run(folder, "python", "-m", "tests.tools.lammps_eam", "-in", "in", **options)
 
 
+HEAT_FLUX = "compute ke all ke/atom\ncompute flux all heat/flux ke each virials\n"
+
+
+@pytest.mark.parametrize("mean", [0.5, 4])
+def test_an_ideal_gas_has_its_density_whatever_the_lone_atom_s_energy_and_the_offset(mean, tmp_path):
+    """The thinner gas often has no atom at all."""
+    kt, volume = units.kB * 300, 200.0**3
+    wavelength = 1e10 * units._hplanck / np.sqrt(2 * np.pi * 60 * units._amu * units._k * 300)
+    mu = lammps_eam.LONE[0] + kt * np.log(mean * wavelength**3 / volume)
+    script = f"""units metal
+        region box block 0 200 0 200 0 200
+        create_box 2 box
+        create_atoms 1 random 2 5 box
+        mass * 60
+        include potential.in
+        neighbor 1 nsq
+        fix mc all gcmc 1 2 0 1 11 300 {mu} 0 full_energy overlap_cutoff 4.2
+        variable count equal atoms
+        fix mean all ave/time 1 1500 1500 v_count
+        run 1500
+        print '= atoms $(f_mean)'"""
+    assert printed(run_eam(tmp_path, script))["atoms"] == pytest.approx(mean, rel=0.15)
+
+
 @pytest.mark.parametrize(
     "script, message",
     [
         (alloy() + "compute g silver group/group all\nrun 0", "does not support compute group/group"),
         (alloy() + "compute g silver pe/tally all\nrun 0", "does not support a compute */tally"),
+        (alloy() + "run 0\n" + HEAT_FLUX + "run 1 pre no", "`compute heat/flux` would be wrong"),
+        (alloy(potential="pair_style hybrid mace head omat chrage=-1 zero 3"), "has no option `chrage`"),
         (alloy().replace("units metal", "units lj"), "LAMMPS has `units lj`"),
     ],
-    ids=["group", "tally", "units"],
+    ids=["group", "tally", "flux", "option", "units"],
 )
 def test_what_cannot_be_done_is_refused_by_name(script, message, tmp_path):
     assert run_eam(tmp_path, script, ranks=2, status=None).count(message) == 1
 
 
 def test_standard_input_bonds_and_jobs_that_compile_together(tmp_path):
-    bonded = alloy(before="atom_style bond", potential="").replace(
-        "create_box 2 box", "create_box 2 box bond/types 1 extra/bond/per/atom 2 extra/special/per/atom 4"
-    )
-    bonded += "bond_style zero\nbond_coeff *\ncreate_bonds single/bond 1 1 2\ninclude potential.in\n"
     (tmp_path / "potential.in").write_text("pair_style eqlayers\npair_coeff * * any Cu Ag\n")
-    (tmp_path / "in").write_text(alloy() + energy("free") + bonded + energy("bonded"))
+    (tmp_path / "in").write_text(alloy() + energy("free") + bonded("potential") + energy("bonded"))
     command = [sys.executable, "-m", "tests.tools.lammps_eam", "-log", "none"]
     options = {"cwd": tmp_path, "env": ENVIRONMENT | {"XDG_CACHE_HOME": str(tmp_path / "cache")}, "text": True}
     with (tmp_path / "in").open() as one, (tmp_path / "in").open() as other:
@@ -261,6 +357,8 @@ def test_without_a_compiler_the_fix_runs_and_refuses_what_it_would_get_wrong(tmp
     assert printed(output)["end"] == pytest.approx(printed(run_eam(tmp_path, script))["end"], rel=1e-8)
     for script, message in (
         (SCRIPTS["gcmc"], "`fix mc all gcmc` would not see the model"),
+        (alloy() + HEAT_FLUX, "`compute heat/flux` would be wrong"),
+        (alloy(potential="pair_style eqlayers head omat\npair_coeff * * any Cu Ag"), "has no option `head`"),
         (alloy(potential="fix s all ti/spring 1 1 0\ninclude potential.in"), "fix s (ti/spring)"),
     ):
         assert message in run_eam(tmp_path, script, status=1, **nothing)
