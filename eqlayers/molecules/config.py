@@ -153,6 +153,7 @@ class PotentialConfig:
     stress_unit: str = "eV/A3"
     forces_sign: int = 1
     stress_sign: int = 1
+    voigt_order: str = "voigt"
     check: bool = False
     core: bool = False
 
@@ -168,6 +169,7 @@ class PotentialConfig:
         _among("target.energy_unit", self.energy_unit, units.ENERGY)
         _among("target.forces_unit", self.forces_unit or "eV/A", units.FORCES)
         _among("target.stress_unit", self.stress_unit, units.STRESS)
+        _among("target.voigt_order", self.voigt_order, units.ORDERS)
         for name in ("forces_sign", "stress_sign"):
             _among(f"target.{name}", str(getattr(self, name)), ("1", "-1"))
         weight = (1e-9, math.inf)
@@ -189,11 +191,14 @@ class TensorConfig:
     per_atom: bool | None
     extensive: bool | None
     squared: bool = False
+    voigt_order: str = "voigt"
+    check: bool = False
 
     def __post_init__(self) -> None:
         _within(self, "target.", rank=(0, 4))
         object.__setattr__(self, "parity", {"e": "even", "o": "odd"}.get(self.parity or "", self.parity))
         _among("target.parity", self.parity or "even", ("even", "odd"))
+        _among("target.voigt_order", self.voigt_order, units.ORDERS)
 
 
 @dataclass(frozen=True)

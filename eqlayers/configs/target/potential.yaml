@@ -14,5 +14,6 @@ forces_unit: null   # by default the energy's, per Å. Or such as eV/A or hartre
 stress_unit: eV/A3  # GPa, kbar or bar. A virial has the energy's unit
 forces_sign: 1      # -1 for gradients
 stress_sign: 1      # -1 for VASP's
+voigt_order: voigt  # xx yy zz yz xz xy. Or vasp: xx yy zz xy yz zx. Or abaqus, as LAMMPS: xx yy zz xy xz yz
 check: true         # stop if energies, forces and stresses disagree
 core: true          # ZBL's repulsion, at distances shorter than the data's

@@ -8,3 +8,5 @@ parity: null     # even or odd; by default the rank's. A pseudovector is even
 per_atom: null
 extensive: null  # whether the label grows with the system: a sum over atoms, or their mean
 squared: false   # true trains on the error's square, not its length: rare, hard frames count more
+voigt_order: voigt  # xx yy zz yz xz xy. Or vasp: xx yy zz xy yz zx. Or abaqus: xx yy zz xy xz yz
+check: true      # stop if the labels have their crystals' symmetry in another order alone

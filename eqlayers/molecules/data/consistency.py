@@ -6,6 +6,7 @@ the way, or through a model that has learned them. A slope is the one over the o
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orthogonal_procrustes
@@ -13,6 +14,7 @@ from scipy.linalg import orthogonal_procrustes
 from . import basins
 from .frames import Frame, Labels
 from .graph import find_edges
+from .orders import orders_by_symmetry, reordered
 from .pair_fit import predict_by_pairs
 
 _MOST_FRAMES, _MOST_EDGES = 200, 200_000
@@ -20,15 +22,26 @@ _BLOCK = 5  # frames that are taken in a row, as they are likely to share a basi
 _LARGEST_ERROR = 0.6  # of a frame's forces, for a model to speak of that frame
 # A slope counts if the labels follow the prediction this closely, and this many standard errors beyond chance.
 _LEAST_CORRELATION, _LEAST_SIGNIFICANCE = 0.8, 5.0
+# Real stresses are noisier, and have five components to tell by. At such a correlation, though, a model's shear
+# may be too small by a factor of up to _VAGUE. Any wrong unit is off by more.
+_LEAST_FOR_STRESS, _VAGUE = 0.5, 30.0
+_LEAST_GAIN = 2.0  # standard errors, by which another order of the components must correlate better
+_OFF_DIAGONAL = [1, 2, 5]
 _LEAST_FOR_WORK = 0.9  # it is exact in a harmonic well, so less means that the frames are too far apart
 _LONGEST_MOVE = 0.4  # Å. A longer straight way could pass over a barrier
 _LEAST_CHANGE = 0.25  # of the atoms' force sizes. Along a scan they barely change, and a model repeats one error
 
 
 class Comparison:
-    """Of a sample of these frames. ``items`` are their places, and ``slopes`` is what could be told with no network."""
+    """Of a sample of these frames. ``items`` are their places, and ``slopes`` is what could be told with no network.
 
-    def __init__(self, frames: Sequence[Frame], neighbours: float, cutoff: float) -> None:
+    The stresses were read in ``order``. ``by_symmetry`` is what the crystals' symmetry says of that.
+    ``better_order`` is set once a prediction shows that they were written in another order which the symmetry allows.
+    """
+
+    def __init__(self, frames: Sequence[Frame], neighbours: float, cutoff: float, order: str = "voigt") -> None:
+        self._order, self.by_symmetry = order, orders_by_symmetry(frames, "stress", order)
+        self.better_order: str | None = None
         searched = {item: find_edges([frames[item].structure], cutoff) for item in _sample(frames, neighbours)}
         sizes = {item: _size(frames[item].labels["forces"]) for item, own in searched.items() if len(own.vectors)}
         # A few frames with very close atoms would decide a fit.
@@ -70,9 +83,24 @@ class Comparison:
         for name, pairs in self._pairs.items():
             pairs = pairs[is_learned[pairs].all(1) & [_differ(*(forces[n][0] for n in pair)) for pair in pairs]]
             given = self._changes(name, [frame.labels for frame in self._frames], pairs)
-            if (slope := _slope(given, self._changes(name, predicted, pairs), _LEAST_CORRELATION)) is not None:
+            expected = self._changes(name, predicted, pairs)
+            slope = _slope(given, expected, _LEAST_CORRELATION)
+            if name == "stress":
+                self.better_order = self.better_order or self._better_order(given, expected)
+                slope = slope or _rough_slope(given, expected)
+            if slope is not None:
                 found[name] = slope
         return found
+
+    def _better_order(self, labels: np.ndarray, predicted: np.ndarray) -> str | None:
+        names = [self._order, *(self.by_symmetry.better or self.by_symmetry.possible)]
+        shears = {name: reordered(labels, name, self._order)[:, _OFF_DIAGONAL] for name in names}
+        found = {name: _agreement(shear, predicted[:, _OFF_DIAGONAL]) for name, shear in shears.items()}
+        # Fisher's transform gives a correlation a standard error of one over the root of the freedom.
+        scores = {name: math.atanh(min(abs(each.correlation), 0.999)) for name, each in found.items()}
+        best = max(scores, key=scores.__getitem__)
+        gain = (scores[best] - scores[self._order]) * math.sqrt(found[best].freedom / 2)
+        return best if found[best].counts(_LEAST_FOR_STRESS) and gain > _LEAST_GAIN else None
 
     def _changes(self, name: str, labels: Sequence[Labels], pairs: basins.Pairs) -> np.ndarray:
         """A row for each pair. Forces leave the pressure open, and so the energy's dependence on the density."""
@@ -129,19 +157,37 @@ def _work(one: Frame, other: Frame) -> float | None:
     return float(np.sum((one.labels["forces"] + forces) * moves)) / 2
 
 
-def _slope(labels: np.ndarray, predicted: np.ndarray, least_correlation: float) -> float | None:
+class _Agreement(NamedTuple):
+    correlation: float = 0.0
+    ratio: float = 1.0  # of the labels' size to the prediction's
+    freedom: float = 1.0
+
+    def counts(self, least_correlation: float) -> bool:
+        significance = abs(self.correlation) * math.sqrt((self.freedom - 1) / max(1 - self.correlation**2, 1e-12))
+        return abs(self.correlation) >= least_correlation and significance >= _LEAST_SIGNIFICANCE
+
+
+def _agreement(labels: np.ndarray, predicted: np.ndarray) -> _Agreement:
     """From a row for each pair of frames. Large rows are scaled down, so that a few between basins decide nothing."""
     lengths = np.linalg.norm([labels, predicted], axis=2)
     is_changed = lengths.min(0) > 1e-9 * lengths.max(initial=0)
-    # A frame is in two pairs, on average, and a shear has five components.
-    freedom = is_changed.sum() * (0.5 if labels.shape[1] == 1 else 1.5)
     if is_changed.sum() < 8:
-        return None
+        return _Agreement()
+    # A frame is in two pairs, on average, and a shear has three or five components.
+    freedom = is_changed.sum() * (0.5 if labels.shape[1] == 1 else 1.5)
     lengths = lengths[:, is_changed]
     excess = (lengths / np.quantile(lengths, 0.7, axis=1, keepdims=True)).max(0).clip(min=1)
     labels, predicted = ((rows[is_changed] / excess[:, None]).ravel() for rows in (labels, predicted))
-    correlation = labels @ predicted / (np.linalg.norm(labels) * np.linalg.norm(predicted))
-    significance = abs(correlation) * math.sqrt((freedom - 1) / max(1 - correlation**2, 1e-12))
-    if abs(correlation) < least_correlation or significance < _LEAST_SIGNIFICANCE:
-        return None
-    return math.copysign(np.linalg.norm(labels) / np.linalg.norm(predicted), correlation)
+    sizes = np.linalg.norm([labels, predicted], axis=1)
+    return _Agreement(float(labels @ predicted / sizes.prod()), float(sizes[0] / sizes[1]), freedom)
+
+
+def _slope(labels: np.ndarray, predicted: np.ndarray, least_correlation: float) -> float | None:
+    found = _agreement(labels, predicted)
+    return math.copysign(found.ratio, found.correlation) if found.counts(least_correlation) else None
+
+
+def _rough_slope(labels: np.ndarray, predicted: np.ndarray) -> float | None:
+    """Of stresses. It tells a sign, and a size that is either about right or very far off."""
+    slope = _slope(labels, predicted, _LEAST_FOR_STRESS)
+    return None if slope is None or math.log(3) < abs(math.log(abs(slope))) < math.log(_VAGUE) else slope

@@ -1,4 +1,4 @@
-"""What is probably wrong with a potential's labels, and the setting that mends it."""
+"""What is probably wrong with the labels, and the setting that mends it."""
 
 import math
 from collections.abc import Sequence
@@ -7,12 +7,29 @@ import numpy as np
 
 from ..config import PotentialConfig
 from ..data import units
+from ..data.orders import Verdict
 from ..errors import UserError
 
 _FAR = 4.0  # a model's own error stays within this factor
 _NEAR = 1.5  # and a trained network's usually within this. A bohr is 1.9 times off, and a rydberg twice
 _LARGE_FORCE = 5.0  # eV/Å. Liquids at thousands of kelvin have about 2
+_LARGE_STRESS = 0.5  # eV/Å³, or 80 GPa
 UNCHECKED = "To train on the labels as they are, set target.check=false"
+
+
+def judge_order(order: str, by_symmetry: Verdict, by_forces: str | None = None) -> None:
+    """Raise if the labels were written in another order than the one in which they were read."""
+    if by_symmetry.better:
+        finding = f"in {by_symmetry.frames} frames, the label breaks the crystal's own symmetry, and keeps it"
+    elif by_forces:
+        finding = "the stresses and the forces disagree, and agree"
+    else:
+        return
+    better = [by_forces] if by_forces else by_symmetry.better
+    cures = " ".join(f"If they are {units.ORDERS[name]}, set target.voigt_order={name}." for name in better)
+    raise UserError(
+        f"{finding} in another order of the components. These were read as {units.ORDERS[order]}. {cures} {UNCHECKED}"
+    )
 
 
 def judge_slopes(slopes: dict[str, float], target: PotentialConfig) -> None:
@@ -67,12 +84,22 @@ def _disagreement(what: str, slope: float, cures: list[str], far: float) -> str:
 
 def judge_forces(forces: Sequence[np.ndarray]) -> list[str]:
     """Labels that all share a wrong unit agree with each other, and only their size tells."""
-    sizes = [
-        np.sqrt(np.nanmean(np.square(rows))) for rows in forces[:: 1 + len(forces) // 2000] if np.isfinite(rows).any()
-    ]
-    if not sizes or (size := np.median(sizes)) < _LARGE_FORCE:
+    if (size := _typical(forces)) < _LARGE_FORCE:
         return []
     return [
         f"Warning: a typical force is {size:.3g} eV/Å, which is very large. If the labels are in kcal/mol or kJ/mol, "
         "set target.energy_unit"
     ]
+
+
+def judge_stresses(stresses: Sequence[np.ndarray]) -> list[str]:
+    """For stresses that nothing could be compared with."""
+    if (size := _typical(stresses)) < _LARGE_STRESS:
+        return []
+    finding = f"a typical stress is {size:.3g} eV/Å³, or {size / units.STRESS['GPa']:.3g} GPa"
+    return [f"Warning: {finding}. If the labels are in GPa or kbar, set target.stress_unit"]
+
+
+def _typical(labels: Sequence[np.ndarray]) -> float:
+    sample = (rows for rows in labels[:: 1 + len(labels) // 2000] if np.isfinite(rows).any())
+    return float(np.median([np.sqrt(np.nanmean(np.square(rows))) for rows in sample] or [0]))

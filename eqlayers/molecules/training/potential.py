@@ -13,6 +13,7 @@ from ..config import Config, PotentialConfig
 from ..data import consistency, units
 from ..data.frames import Frame, Labels, name_of, naming
 from ..data.labels import USUAL_KEYS, find_key, is_virial, keys_present, read_stress, read_tensor
+from ..data.orders import reordered
 from ..data.stated import other_label_units
 from ..errors import UserError
 from ..model.core import core_radii
@@ -94,7 +95,7 @@ class PotentialProblem(FramesProblem):
             return read_tensor(atoms, key, False, 0) * target.energy_factor
         unit = target.energy_factor if is_virial(key) else units.STRESS[target.stress_unit]
         has_both = is_virial(key) and find_key(atoms, _STRESSES, False) and not self.given["stress"]
-        return read_stress(atoms, key) * unit * (1 if has_both else target.stress_sign)
+        return reordered(read_stress(atoms, key), target.voigt_order) * unit * (1 if has_both else target.stress_sign)
 
     def read_labels(self, atoms: Atoms) -> Labels:
         target = self.target
@@ -138,23 +139,28 @@ class PotentialProblem(FramesProblem):
     @functools.cached_property
     def _comparison(self) -> consistency.Comparison:
         neighbours = self.neighbours if self.is_new else self.fit.neighbours
-        return consistency.Comparison(self.frames["train"], neighbours, self.config.model.cutoff)
+        return consistency.Comparison(
+            self.frames["train"], neighbours, self.config.model.cutoff, self.target.voigt_order
+        )
 
     def _judge(self, slopes: dict[str, float]) -> None:
         try:
+            diagnosis.judge_order(self.target.voigt_order, self._comparison.by_symmetry, self._comparison.better_order)
             diagnosis.judge_slopes(slopes, self.target)
         except UserError as error:
             rivals = [line.strip() for line in self.lines if line.startswith("  Warning")]
             raise UserError("\n".join([f"{name_of(self.frames['train'])}: {error}", *rivals])) from None
 
     def _check_labels(self) -> None:
-        comparison = self._comparison
+        comparison, train = self._comparison, self.frames["train"]
         self._judge(comparison.slopes)
         found = [f"{name} {slope:.2g}" for name, slope in comparison.slopes.items()]
         found += [f"{name} left to the network" for name in comparison.unknown()]
         found = found or ["unknown, as no two frames of one basin have forces and another label"]
         self.lines.append(f"Labels over what the forces predict: {', '.join(found)}")
-        self.lines += diagnosis.judge_forces([frame.labels["forces"] for frame in self.frames["train"]])
+        self.lines += diagnosis.judge_forces([frame.labels["forces"] for frame in train])
+        if "stress" not in comparison.slopes:
+            self.lines += diagnosis.judge_stresses([frame.labels["stress"] for frame in train])
 
     def review(self, model: nn.Module, step: int | None) -> list[str]:
         if not self.target.check or step not in (review.FIRST_STEP, None):

@@ -15,10 +15,12 @@ from ..config import Config, TensorConfig
 from ..data.frames import Frame, Labels, name_of, naming
 from ..data.graph import NO_EDGES, Graph
 from ..data.labels import RANKS, find_key, keys_present, read_tensor, read_values
+from ..data.orders import orders_by_symmetry, reordered
 from ..data.symmetry import infer_symmetry
 from ..errors import UserError
 from ..model.fit import Fit
 from ..networks.manybody import TensorHead
+from . import diagnosis
 from .frames import FramesProblem, Quantity, root_mean_square
 from .problem import Split
 
@@ -58,12 +60,15 @@ class TensorProblem(FramesProblem):
                     "or in Voigt form 6, 18 or 36"
                 )
         self.rank = RANKS[size] if target.rank is None else target.rank
+        if self.rank < 2 and target.voigt_order != "voigt":
+            raise UserError(f"target.voigt_order is for a label of rank 2 to 4, and {target.key} has rank {self.rank}")
 
     def _key(self, atoms: Atoms) -> str | None:
         return find_key(atoms, [self.target.key], self.per_atom)
 
     def read_labels(self, atoms: Atoms) -> Labels:
-        return {"tensor": read_tensor(atoms, self._key(atoms), self.per_atom, self.rank)}
+        tensor = read_tensor(atoms, self._key(atoms), self.per_atom, self.rank)
+        return {"tensor": reordered(tensor, self.target.voigt_order)}
 
     def check_file(self, frames: list[Frame], is_training: bool) -> list[Frame]:
         if not any(self._key(frame.to_atoms()) for frame in frames):
@@ -75,6 +80,8 @@ class TensorProblem(FramesProblem):
         labels = self.stacked("train", "tensor")
         whole = np.isfinite(labels).all(1)
         space = self._space(labels[whole])
+        if self.target.check and self.rank > 1:
+            self._check_order()
         extensive = self._grows(labels, whole) if self.target.extensive is None else self.target.extensive
         fit = Fit(
             **self.common_fit(), references=[], scale=1.0, space=str(space), per_atom=self.per_atom, extensive=extensive
@@ -87,6 +94,14 @@ class TensorProblem(FramesProblem):
         spread = max(root_mean_square([labels - shares @ references]) or size or 1.0, 1e-6 * size)
         self._describe(space, extensive)
         return replace(fit, references=references.tolist(), scale=spread / self._root_of_atoms(fit))
+
+    def _check_order(self) -> None:
+        train, order = self.frames["train"], self.target.voigt_order
+        is_pseudo = self.target.parity == ("odd", "even")[self.rank % 2]
+        try:
+            diagnosis.judge_order(order, orders_by_symmetry(train, "tensor", order, is_pseudo))
+        except UserError as error:
+            raise UserError(f"{name_of(train)}: {error}") from None
 
     def _graph(self, split: Split) -> Graph:
         return Graph.of([frame.structure for frame in self.frames[split]], NO_EDGES)
