@@ -40,7 +40,7 @@ def read_options(style: str, words: Sequence[str]) -> dict[str, str]:
         options[name] = value if sign else next(left, "")
         if not options[name] or options[name].startswith("="):
             raise ValueError(f"pair_style {style} needs a value right after `{name}`. {advice}")
-    if (dtype := options.get("default_dtype", "float32")) not in ("float32", "float64"):
+    if (dtype := options.get("default_dtype", "float32")) not in ("float32", "float64", "float", "double"):
         raise ValueError(f"default_dtype is float32 or float64, got {dtype}")
     return options
 

@@ -73,7 +73,7 @@ def test_options_are_read_in_either_form():
         ("mace", "spin 2 charge", "needs a value right after `charge`"),
         ("e3gnn/parallel", "head omat", "no option `head`. Its options are modal"),
         ("nequip", "default_dtype=float64", "no option `default_dtype`"),
-        ("eqlayers", "default_dtype double", "float32 or float64, got double"),
+        ("eqlayers", "default_dtype int32", "float32 or float64, got int32"),
     ],
 )
 def test_any_other_word_is_refused(style, words, message):

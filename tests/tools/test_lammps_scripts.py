@@ -101,6 +101,8 @@ SCRIPTS = {
     "swap": alloy() + "fix mc all atom/swap 2 6 7 2000 types 1 2\n" + MOVE,
     "replicate": alloy("2 1 1") + "replicate 2 2 1\ndelete_atoms group silver\n" + MOVE,
     "exclude": alloy() + "neigh_modify exclude type 2 2\n" + MOVE,
+    "include": alloy() + "atom_modify first silver\nneigh_modify include silver\n"
+    "group copper type 1\nfix idle copper setforce 0 0 0\n" + MOVE,  # LAMMPS no longer clears these forces
     "numdiff": alloy("2 1 1") + "fix n all numdiff 1 1e-4\ncompute n all reduce sumsq f_n[1]\n"
     "fix keep all ave/time 1 1 1 c_n\nrun 1\nprint '= numdiff_forces $(f_keep)'",
     "hybrid": alloy(potential="include hybrid.in") + MOVE,
@@ -129,7 +131,7 @@ def with_constants(name, report):
     """LAMMPS's own style has no energy for a lone atom, and no offset."""
     if len(report) == 1 or name == "another_style_after":
         return report
-    served = np.array([report[0] - report[-2], 0 if "hybrid" in name else report[-2]])
+    served = np.array([0 if name == "include" else report[0] - report[-2], 0 if "hybrid" in name else report[-2]])
     result = report.copy()
     result[[1, 2, 8]] += (served @ lammps_eam.LONE + lammps_eam.OFFSET) * (0.5 if name == "scaled" else 1)
     return result if "hybrid" in name else result[:-1]  # the two divide the model's energy differently among its atoms
