@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from .._cache import isolated
 from ..execution.module import has_hooks
+from .provenance import foreign_code
 from .snapshot import Snapshot, has_memory
 from .versions import package_of
 
@@ -47,6 +48,8 @@ class Accelerated(nn.Module):
     @classmethod
     def adopt(cls, module: nn.Module) -> Self:
         """Turn ``module`` into this class, or raise :class:`Unsupported` and leave it as it was."""
+        if reason := foreign_code(type(module)):
+            raise Unsupported(reason)
         original, module.__class__ = type(module), cls
         assert isinstance(module, cls)
         try:
@@ -104,6 +107,8 @@ class Accelerated(nn.Module):
             like, (_, *parts) = self._like(), self.modules()
             if has_global_hooks() and packaged is None:
                 return  # a trial would call them
+            if doubt := Snapshot([self], weights=False).doubt:
+                raise Unsupported(doubt)
             if like.is_cpu and like.dtype in _TOLERANCE and not any(map(is_watched, parts)):
                 self._plan = isolated(self._checked_plan, like.dtype, packaged)
             elif packaged is not None:
@@ -144,9 +149,8 @@ class Accelerated(nn.Module):
         """Release 0.3 and those before it saved a plan even if that was out of date, and no ``_snapshot``."""
         super().__setstate__(state)
         vars(self).pop("_planned_for", None)
-        if "_snapshot" in state and self._plan is not None:
-            self._snapshot = Snapshot([self], weights=False)
-        else:
+        self._snapshot = Snapshot([self], weights=False) if "_snapshot" in state and self._plan is not None else None
+        if self._snapshot is None or self._snapshot.doubt:  # a class may have been patched since
             self._plan = self._snapshot = None
 
 
@@ -193,5 +197,7 @@ def is_watched(module: nn.Module) -> bool:
 
 
 def are_unwatched(*modules: nn.Module) -> bool:
-    """Whether nobody would miss these modules' calls, and no compiler follows."""
-    return not torch.compiler.is_compiling() and not has_global_hooks() and not any(map(is_watched, modules))
+    """Whether nobody would miss these modules' calls, their code is the package's own, and no compiler follows."""
+    if torch.compiler.is_compiling() or has_global_hooks() or any(map(is_watched, modules)):
+        return False
+    return not any(map(foreign_code, set(map(type, modules))))

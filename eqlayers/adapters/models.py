@@ -30,11 +30,13 @@ _ADAPTERS = {
 }
 
 
-def accelerate_model(model: Model) -> Model:
+def accelerate_model(model: Model, warns: bool = True) -> Model:
+    """A calculator has a warning of its own for a model that gains nothing."""
     if cpu_backend() == "torch":
         _log.warning("accelerate changes nothing: eqlayers' kernels are not built, or EQLAYERS_BACKEND is torch")
         return _copy(model)
-    level, found = log_level(model.modules()), replacements_in(model)  # before the copy, which can take long
+    level = log_level(model.modules()) if warns else logging.INFO
+    found = replacements_in(model)  # before the copy, which can take long
     has_work = not all(kind.is_minor for kind in found)
     if not has_work:
         but = ", but for gates and harmonics" if found else ""

@@ -1,32 +1,35 @@
-"""Whether a program has changed some modules, found in far less time than reading their weights would take.
+"""Whether a program has changed some modules, and whether all its changes to them can be seen.
 
-A tensor's version counter misses ``.data``, fused optimizers and NumPy. So its memory is marked as copy-on-write, with
-no copy sharing it. Whoever asks for a pointer to write through clears the mark, and only then is the tensor read.
+A tensor's version counter misses ``.data``, fused optimizers and NumPy. So each look reads the tensors' memory.
 """
 
-import contextlib
-import ctypes
+import argparse
+import dataclasses
+import enum
+import functools
 import gc
-import hashlib
 import operator
-import weakref
+import pathlib
 from collections.abc import Hashable, Sequence
-from types import FunctionType
+from types import BuiltinFunctionType, FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .versions import TRIED, package_of
+from ..execution.kernels.fingerprint import Memory
+from .provenance import OF_MODELS, foreign_code, is_known_function
+from .versions import package_of
 
-_C: Any = torch._C
-_READ = {"_parameters", "_buffers", "_modules", "_forward_hooks", "_forward_pre_hooks"}
-_READ |= {"_backward_hooks", "_backward_pre_hooks"}
+_HOOKS = {"_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"}
+_READ = {"_parameters", "_buffers", "_modules"} | _HOOKS
 # What no result depends on: the rest of a module's bookkeeping, our own, and matgl's record of its last call.
 _IGNORED = (vars(nn.Module()).keys() - _READ - {"training"}) | {"_plan", "_snapshot", "__reduce_ex__", "feature_dict"}
 _IGNORED_FOR_CONSTANTS = _IGNORED | {"_parameters", "training"}
-_VALUES = bool, int, float, str, bytes, type(None), torch.dtype, torch.device
+_VALUES = bool, int, float, complex, str, bytes, type(None), torch.dtype, torch.device, torch.Size, range
+_FIXED = enum.Enum, np.generic, np.dtype, pathlib.PurePath, slice, frozenset  # another one is another object
+_FUNCTIONS = FunctionType, BuiltinFunctionType, torch.jit.ScriptFunction
 
 
 class Snapshot:
@@ -37,9 +40,8 @@ class Snapshot:
 
     def __init__(self, roots: Sequence[Any], weights: bool = True) -> None:
         self._walk = _Walk(roots, weights)
-        self._seals = [*map(_seal, self._walk.tensors)]
-        self._digests = [*map(_digest, self._walk.tensors)]
-        self._marks = [*map(_trusted, _marks(self._walk.tensors, self._seals))]
+        self._locate(_places(self._walk.tensors))
+        self._values = self._layouts, self._memory.fingerprint()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> None:
         """It describes the original objects, so their copies have none."""
@@ -49,23 +51,29 @@ class Snapshot:
         """But for TorchScript's."""
         return self._walk.modules
 
+    @property
+    def doubt(self) -> str | None:
+        """Why no other code may stand in for these objects: some of theirs is a program's, or has unseen state.
+
+        Hooks, and a ``forward`` in a module's instance, are not counted: they matter only if that module is not called.
+        """
+        return self._walk.doubt
+
     def holds(self, roots: Sequence[Any]) -> bool:
-        walk = self._walk
-        if not walk.has_same_objects(roots):
-            walk = _Walk(roots, walk.weights)
+        if not self._walk.has_same_objects(roots):
+            walk = _Walk(roots, self._walk.weights)
             if walk.description != self._walk.description:
                 return False
             self._walk = walk
-        marks = _marks(walk.tensors, self._seals)
-        if marks == self._marks:
-            return True
-        for number, tensor in enumerate(walk.tensors):
-            if marks[number] != self._marks[number]:
-                seal = _seal(tensor)
-                if _digest(tensor) != self._digests[number]:
-                    return False
-                self._seals[number], self._marks[number] = seal, _trusted(*_marks([tensor], [seal]))
-        return True
+        if (places := _places(self._walk.tensors)) != self._places:
+            self._locate(places)
+        return (self._layouts, self._memory.fingerprint()) == self._values
+
+    def _locate(self, places: list[list[Any]]) -> None:
+        tensors = self._walk.tensors
+        self._places, sizes = places, [*map(_readable_bytes, tensors)]
+        self._layouts = [(x.dtype, x.device, x.shape, x.stride(), size) for x, size in zip(tensors, sizes, strict=True)]
+        self._memory = Memory(zip(places[0], sizes, strict=True))
 
 
 class _Walk:
@@ -76,11 +84,13 @@ class _Walk:
         self.description: list[Hashable] = []
         self.tensors: list[Tensor] = []
         self.modules: list[nn.Module] = []
+        self.doubt: str | None = None
         self._containers: list[Any] = []
         self._arrays: list[np.ndarray] = []
         self._seen: dict[int, Any] = {}
+        self._judged: set[type] = set()
         for root in roots:
-            self._visit(root)
+            self._visit(root, "an attribute")
         self._objects, self._bytes = self._contents(roots)
 
     def _contents(self, roots: Sequence[Any]) -> tuple[list[Any], list[bytes]]:
@@ -91,104 +101,102 @@ class _Walk:
         is_same = len(objects) == len(self._objects) and all(map(operator.is_, objects, self._objects))
         return is_same and data == self._bytes
 
-    def _visit(self, value: Any) -> None:
+    def _visit(self, value: Any, place: str | None) -> None:
+        """``place`` says who holds it, for ``doubt``. A hook has none, and only its identity counts."""
         if type(value) in _VALUES:
             self.description.append((type(value), value))
         elif isinstance(value, Tensor) and has_memory(value):
             self.description.append((value.dtype, value.device, value.shape))
             self.tensors += [value] * bool(value.numel())
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
             self.description.append((value.dtype, value.shape, value.tobytes()))
             self._arrays.append(value)
-        elif id(value) in self._seen:
+        elif id(value) in self._seen or place is None and not isinstance(value, dict):
             self.description.append(id(value))
         else:
             self._seen[id(value)] = value
-            self._enter(value)
+            self._enter(value, place)
 
-    def _enter(self, value: Any) -> None:
+    def _enter(self, value: Any, place: str | None) -> None:
         if isinstance(value, dict | list | set) or type(value) is tuple:
             self._containers += [value] * (type(value) is not tuple)
             self.description.append((type(value), len(value)))
+            self.doubt = self.doubt or foreign_code(type(value))
             for part in [*value, *value.values()] if isinstance(value, dict) else value:
-                self._visit(part)
+                self._visit(part, place)
             return
         self.description.append(id(value))
+        is_theirs = package_of(type(value)) in OF_MODELS
         if isinstance(value, torch.jit.ScriptModule):
+            if value._c.qualified_name.split(".")[1] not in (*OF_MODELS, "torch"):
+                self.doubt = self.doubt or f"its {value.original_name} is a program's TorchScript"
             for tensor in [*value.buffers(), *(value.parameters() if self.weights else ())]:
-                self._visit(tensor)
+                self._visit(tensor, place)
         elif isinstance(value, torch.fx.GraphModule):  # generated: its many other attributes only describe its code
             self.modules.append(value)
             for name in sorted(_READ - self._ignored):
-                self._visit(vars(value)[name])
+                self._visit(vars(value)[name], None if name in _HOOKS else place)
         elif isinstance(value, type):
-            if package_of(value) not in ("builtins", "torch", "ase", "eqlayers"):
-                (namespace,) = gc.get_referents(vars(value))
-                self._containers.append(namespace)
-                self.description += [method for method in namespace.values() if isinstance(method, FunctionType)]
-            for base in value.__bases__:
-                self._visit(base)
-        elif isinstance(value, nn.Module):
-            self.modules.append(value)
+            self._enter_class(value)
+        elif isinstance(value, MethodType):
+            self._visit((value.__func__, value.__self__), place)
+        elif type(value) is functools.partial:
+            self._visit((value.func, value.args, value.keywords), place)
+        elif isinstance(value, _FUNCTIONS):
+            if not is_known_function(value):
+                self.doubt = self.doubt or f"{place} is a program's function, which may read anything"
+        elif isinstance(value, _FIXED) or is_theirs and isinstance(value, tuple):  # such as e3nn's irreps
+            pass
+        elif hasattr(value, "__dict__") and (is_theirs or isinstance(value, nn.Module) or _is_record(value)):
+            self.modules += [value] * isinstance(value, nn.Module)
             self._enter_attributes(value)
-        elif package_of(type(value)) in TRIED and hasattr(value, "__dict__") and not isinstance(value, tuple):
-            self._enter_attributes(value)
+        else:
+            self.doubt = self.doubt or f"{place} is a {type(value).__name__}, whose changes cannot be seen"
+
+    def _enter_class(self, cls: type) -> None:
+        if package_of(cls) not in ("builtins", "abc", "typing", "ase"):
+            (namespace,) = gc.get_referents(vars(cls))
+            self._containers.append(namespace)
+            for name, member in namespace.items():
+                if callable(member) or not name.startswith("__"):  # pickling adds a name to a class
+                    self.description.append((name, member if type(member) in _VALUES else id(member)))
+        for base in cls.__bases__:
+            self._visit(base, "a base")
 
     def _enter_attributes(self, owner: Any) -> None:
+        cls = type(owner)
         self._containers += [owner, vars(owner)]
-        self._visit(type(owner))
+        if cls not in self._judged:
+            self._judged.add(cls)
+            self.doubt = self.doubt or foreign_code(cls)
+        self._visit(cls, "a class")
         for name, value in vars(owner).items():
             # A tensor that is no buffer is a weight, which pruning and its kin compute anew for each call.
             if name not in self._ignored and (self.weights or not isinstance(value, Tensor)):
                 self.description.append(name)
-                self._visit(value)
+                is_watcher = isinstance(owner, nn.Module) and (name in _HOOKS or name == "forward")
+                self._visit(value, None if is_watcher else f"{cls.__name__}.{name}")
+
+
+def _is_record(value: Any) -> bool:
+    return isinstance(value, SimpleNamespace | argparse.Namespace) or dataclasses.is_dataclass(value)
 
 
 def has_memory(tensor: Tensor) -> bool:
-    """It is no subclass, such as a fake tensor, and no wrapper of a function transform. Asking clears no mark."""
-    is_wrapper = type(tensor) not in (Tensor, nn.Parameter) or _C._functorch.is_functorch_wrapped_tensor(tensor)
-    return not is_wrapper and tensor.layout == torch.strided
+    """It is no subclass, such as a fake tensor, and no wrapper of a function transform."""
+    is_plain = type(tensor) in (Tensor, nn.Parameter) and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    return is_plain and tensor.layout == torch.strided
 
 
-class _Seal:
-    """Counts how often a storage was marked: a snapshot must notice a write after which another marked it again."""
-
-    def __init__(self, storage: torch.UntypedStorage) -> None:
-        self.storage, self.count = storage, 0
-
-
-_seals: weakref.WeakValueDictionary[int, _Seal] = weakref.WeakValueDictionary()
+def _places(tensors: list[Tensor]) -> list[list[Any]]:
+    """The addresses first. While all this stays the same, the same memory may be read."""
+    questions = Tensor.data_ptr, Tensor.size, Tensor.stride, operator.attrgetter("dtype")
+    sizes = map(torch.UntypedStorage.nbytes, map(Tensor.untyped_storage, tensors))
+    return [*([*map(question, tensors)] for question in questions), [*sizes]]
 
 
-def _seal(tensor: Tensor) -> _Seal:
-    """Memory that NumPy may hold, that processes share or that is a file stays unmarked, and is read every time."""
-    storage = tensor.untyped_storage()
-    seal = _seals.setdefault(storage._cdata, _Seal(storage))
-    # Tensor.numpy() forbids resizing, and its array holds a user of the storage beside `tensor` and `storage`.
-    may_be_lent = not storage.resizable() and _C._storage_Use_Count(storage._cdata) > 2
-    if tensor.is_cpu and not may_be_lent and not _C._is_cow_tensor(tensor):
-        seal.count += 1
-        with contextlib.suppress(RuntimeError), _C._DisableTorchDispatch(), torch.no_grad():
-            torch._lazy_clone(tensor)
-    return seal
-
-
-def _marks(tensors: list[Tensor], seals: list[_Seal]) -> list[Any]:
-    questions = _C._is_cow_tensor, Tensor.untyped_storage, Tensor.storage_offset, Tensor.stride, Tensor.size
-    answers = (map(question, tensors) for question in questions)
-    return [*zip(*answers, map(operator.attrgetter("count"), seals), strict=True)]
-
-
-def _trusted(mark: tuple[Any, ...]) -> tuple[Any, ...] | None:
-    return mark if mark[0] else None
-
-
-def _digest(tensor: Tensor) -> Hashable:
-    """Only what is on a CPU gets kernels or tables, so no other values matter."""
-    layout = tensor.dtype, tensor.device, tensor.shape, tensor.stride()
-    if not tensor.is_cpu or not tensor.numel():
-        return layout
-    first = _C._data_address(tensor) + tensor.storage_offset() * tensor.itemsize
+def _readable_bytes(tensor: Tensor) -> int:
+    """None off the CPU, where nothing gets kernels or tables; and none while offloading has freed its memory."""
     span = 1 + sum((size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True))
-    memory = (ctypes.c_char * (span * tensor.itemsize)).from_address(first)
-    return layout, hashlib.sha256(memory).digest()
+    is_held = (tensor.storage_offset() + span) * tensor.itemsize <= tensor.untyped_storage().nbytes()
+    return span * tensor.itemsize if tensor.is_cpu and tensor.numel() and is_held else 0

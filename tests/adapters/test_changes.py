@@ -1,6 +1,7 @@
 """Whatever a program does, the next result is the original's. ``tests/tools`` runs this file under eqlayers-run too."""
 
 import copy
+import dataclasses
 import functools
 import io
 import multiprocessing
@@ -204,7 +205,117 @@ def test_other_methods_of_the_instance_and_of_the_class(package, served, monkeyp
     monkeypatch.setattr(gate, "forward", lambda self, x, forward=gate.forward: 2 * forward(self, x))
     for _ in range(2):
         assert_alike(*pair, crystal())
-    assert len(served) == count + 1
+    assert len(served) == count
+
+
+@pytest.fixture
+def warned(caplog, monkeypatch):
+    """Gives our warnings so far, also under eqlayers-run, whose logger keeps them to itself."""
+    monkeypatch.setattr("logging.Logger.callHandlers", lambda _, record: caplog.handler.handle(record))
+    return lambda: [each.getMessage() for each in caplog.records if each.name == "eqlayers" and each.levelno > 20]
+
+
+def sleeping(forward, state):
+    """A wrapper that changes nothing until ``state`` says so. So it passes every trial, as a cap on the forces does."""
+
+    @functools.wraps(forward)
+    def scaled(self, *arguments, **options):
+        result = forward(self, *arguments, **options)
+        if isinstance(result, torch.Tensor):
+            return result * state.scale
+        result["edge_embedding"] = result["edge_embedding"] * state.scale
+        return result
+
+    return scaled
+
+
+@dataclasses.dataclass
+class State:
+    scale: float = 1.0
+
+
+BYPASSED = [
+    ("mace", "interactions.1.linear"),
+    ("mace", "interactions.1.conv_tp_weights.layer1"),
+    ("mace", "products.0.symmetric_contractions.contractions.0"),
+    ("nequip", "model.func.layer1_convnet.conv.edge_mlp"),
+    ("nequip", "model.func.bessel_encode"),
+    ("sevenn", "edge_embedding"),
+    ("sevenn", "1_convolution.weight_nn"),
+    ("matgl", "model.layers.0.linears_tensor.0"),
+]
+
+
+@pytest.mark.parametrize("how", ["a subclass", "a class patched before", "a class patched after"])
+@pytest.mark.parametrize(
+    "package, path", [pytest.param(*case, marks=mace if case[0] == "mace" else tools) for case in BYPASSED]
+)
+def test_a_program_s_code_always_runs(package, path, how, served, warned, monkeypatch):
+    source, original, state = build(package), build(package), State()
+    cls = type(model_of(original).get_submodule(path))
+    forward = sleeping(cls.forward, state)
+    if how == "a subclass":  # with the same name
+        subclass = type(cls.__name__, (cls,), {"forward": forward})
+        for calculator in (source, original):
+            model_of(calculator).get_submodule(path).__class__ = subclass
+    elif how == "a class patched before":
+        monkeypatch.setattr(cls, "forward", forward)
+    twin = speed_up(source)
+    before = results_of(twin, crystal())["energy"]
+    if how == "a class patched after":
+        monkeypatch.setattr(cls, "forward", forward)
+    served.clear()
+    for state.scale in (1, 1, 1, 0.5, 0.5):
+        assert_alike(twin, original, crystal())
+    assert abs(twin.results["energy"] - before) > 1e-6 * abs(before)
+    assert not served and len(warned()) == 1 and cls.__name__ in warned()[0]
+
+
+@dataclasses.dataclass
+class Activation(State):
+    def __call__(self, x):
+        return self.scale * nn.functional.silu(x)
+
+
+@of_packages("mace", "sevenn")
+def test_a_field_of_a_record_that_a_module_holds(package, served, warned):
+    source, original = build(package), build(package)
+    path = "interactions.0.conv_tp_weights" if package == "mace" else "0_convolution.weight_nn"
+    for calculator in (source, original):
+        model_of(calculator).get_submodule(path).layer0.act.f = Activation()
+    pair = speed_up(source), original
+    before = results_of(pair[0], crystal())["energy"]
+    for calculator in pair:
+        model_of(calculator).get_submodule(path).layer0.act.f.scale = 2
+    for _ in range(3):
+        assert_alike(*pair, crystal())
+    assert abs(pair[0].results["energy"] - before) > 1e-4
+    assert not served and len(warned()) == 1 and "Activation.__call__" in warned()[0]
+
+
+@of_packages("mace")
+def test_a_cap_among_the_layers_that_are_folded(package, served, warned):
+    source = build(package)
+    block = model_of(source).interactions[1]
+    block.linear = nn.Sequential(block.linear, nn.Hardtanh(-1e3, 1e3))
+    results_of(speed_up(source), crystal())
+    assert not served and "it has a Sequential" in warned()[0]
+
+
+@of_packages("mace", "nequip", "sevenn")
+def test_weights_are_offloaded_between_calls(package, served):
+    pair = speed_up(build(package)), build(package)
+    assert_alike(*pair, crystal())
+    for factor in (1, 1.1):
+        for weight in (weight.data for calculator in pair for weight in model_of(calculator).parameters()):
+            saved, storage = weight.clone(), weight.untyped_storage()
+            if storage.resizable() and storage.nbytes() == saved.nbytes:
+                storage.resize_(0)
+                storage.resize_(saved.nbytes)
+            weight.copy_(factor * saved)
+        for _ in range(2):
+            assert_alike(*pair, crystal())
+    assert len(served) == 4
 
 
 @of_packages("sevenn")

@@ -1,6 +1,7 @@
 """These run under e3nn 0.6, and in `make test-mace` under 0.4.4."""
 
 import copy
+import io
 import logging
 import threading
 from unittest import mock
@@ -130,15 +131,13 @@ def test_constants_that_are_written_are_followed(name, use):
 def test_an_ensemble_under_vmap_and_a_pruned_weight_keep_the_plan():
     members = [accelerate(randomized(MODULES["linear"]())) for _ in range(2)]
     base, (x,) = copy.deepcopy(members[0]), inputs_of(members[0])
-    with mock.patch.object(type(base), "_make_plan", side_effect=AssertionError):
-        weights = torch.func.stack_module_state(members)[0]
-        results = torch.vmap(lambda own: torch.func.functional_call(base, own, x))(weights)
-        close(list(results), [o3.Linear.forward(member, x) for member in members])
-        assert planned(base)
-    prune.l1_unstructured(base, "weight", 0.5)(x)
-    with mock.patch.object(type(base), "_make_plan", side_effect=AssertionError):
-        close(base(x), o3.Linear.forward(base, x))
-        assert planned(base)
+    plan, weights = base._plan, torch.func.stack_module_state(members)[0]
+    results = torch.vmap(lambda own: torch.func.functional_call(base, own, x))(weights)
+    close(list(results), [o3.Linear.forward(member, x) for member in members])
+    assert planned(base) and base._plan is plan
+    plan = prune.l1_unstructured(base, "weight", 0.5).current_plan()
+    close(base(x), o3.Linear.forward(base, x))
+    assert planned(base) and base._plan is plan
 
 
 def test_off_the_cpu_the_original_runs():
@@ -194,3 +193,14 @@ def test_what_cannot_be_copied_is_named():
     model[1].lock = threading.Lock()
     with pytest.raises(TypeError, match="accelerate works on a copy .* attribute '1.lock' cannot be copied"):
         accelerate(model)
+
+
+def test_a_cap_that_is_patched_into_a_class_acts_in_a_model_and_in_its_saved_copy(monkeypatch):
+    """The input on which a replacement is compared never reaches it."""
+    model, x = o3.Linear("16x0e + 16x1o", "16x0e + 16x1o"), 1000 * torch.randn(5, 64)
+    fast, file, forward = accelerate(model), io.BytesIO(), o3.Linear.forward
+    torch.save(fast, file)
+    assert planned(fast) and fast(x).max() > 100
+    monkeypatch.setattr(o3.Linear, "forward", lambda *arguments: forward(*arguments).clamp(max=100))
+    for other in (fast, torch.load(io.BytesIO(file.getvalue()), weights_only=False), accelerate(model)):
+        torch.testing.assert_close(other(x), model(x))

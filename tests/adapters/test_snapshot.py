@@ -1,20 +1,33 @@
 import copy
+import dataclasses
+import functools
 import io
+from collections import deque
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 
-from eqlayers.adapters import snapshot
 from eqlayers.adapters.snapshot import Snapshot
+from eqlayers.execution.kernels import library
+from eqlayers.execution.kernels.fingerprint import Memory
 from tests.adapters.twins import WRITES, pickled
+
+
+@dataclasses.dataclass
+class Options:
+    scale: float = 1.0
 
 
 def network():
     model = nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4), nn.LeakyReLU(0.1)).eval()
     model.settings = {"sizes": [1, 2], "scales": np.ones(2)}
+    model[0].options = SimpleNamespace(inner=Options())
     return model
 
 
@@ -46,6 +59,9 @@ CHANGES = {
     "an attribute": lambda model: setattr(model[2], "negative_slope", 0.2),
     "a list": lambda model: model.settings["sizes"].append(3),
     "an array": lambda model: model.settings["scales"].fill(2),
+    "a record": lambda model: setattr(model[0].options.inner, "scale", 2.0),
+    "a write through DLPack": lambda model: np.from_dlpack(model[1].running_var).fill(2),
+    "exchanged rows": lambda model: model[0].weight.data.copy_(model[0].weight.data.flip(0)),
     "a class": lambda model: setattr(model[2], "__class__", nn.ReLU),
     "a hook": lambda model: model[1].register_forward_pre_hook(print),
     "the order": lambda model: model.insert(2, model.pop(0)),
@@ -86,7 +102,7 @@ def test_another_row_of_one_population():
 
 
 @pytest.mark.parametrize("source", ["built", "loaded"])
-def test_what_changes_nothing_is_no_change_and_soon_reads_no_weight(source):
+def test_what_changes_nothing_is_no_change(source):
     model = SOURCES[source](network(), None)
     observer = Snapshot([model])
     model(torch.ones(2, 4)).sum().backward()
@@ -94,9 +110,6 @@ def test_what_changes_nothing_is_no_change_and_soon_reads_no_weight(source):
     torch.save(model, io.BytesIO())
     model[2].negative_slope, model[1].running_mean = 1 / 10, torch.zeros(4)
     assert observer.holds([model])
-    model(torch.ones(2, 4))
-    with mock.patch.object(snapshot, "_digest", side_effect=AssertionError):
-        assert observer.holds([model])
     model[1].running_mean.data.add_(1)
     assert not observer.holds([model])
 
@@ -108,3 +121,76 @@ def test_without_weights_it_follows_the_constants_alone():
     assert observer.holds([model])
     model[1].running_var.data.mul_(2)
     assert not observer.holds([model])
+
+
+def test_a_weight_may_be_offloaded_and_brought_back():
+    model = network()
+    weight, observer = model[0].weight.data, Snapshot([model])
+    saved = weight.clone()
+    for values, holds in ((saved, True), (2 * saved, False)):
+        weight.untyped_storage().resize_(0)
+        assert not observer.holds([model]) and Snapshot([model]).holds([model])
+        weight.untyped_storage().resize_(saved.nbytes)
+        weight.copy_(values)
+        assert observer.holds([model]) == holds
+
+
+@given(st.integers(1, 700_000), st.integers(0, 3), st.data())
+def test_the_kernel_s_fingerprint_is_the_definition_s_and_shows_any_bit(size, start, data):
+    values = np.random.default_rng(size).integers(0, data.draw(st.sampled_from([1, 256])), size + 4, dtype=np.uint8)
+    memory = Memory([(values.ctypes.data + start, size)])
+    before = memory.fingerprint()
+    for name in library.available():
+        with mock.patch.object(library, "chosen", name):
+            assert memory.fingerprint() == before
+    values[:start], values[start + size :] = 7, 7
+    assert memory.fingerprint() == before
+    values[start + data.draw(st.integers(0, size - 1))] ^= 1 << data.draw(st.integers(0, 7))
+    assert memory.fingerprint() != before
+
+
+class Slope(nn.LeakyReLU):
+    pass
+
+
+@dataclasses.dataclass
+class Scaling:
+    scale: float = 1.0
+
+    def __call__(self, x):
+        return self.scale * x
+
+
+def wrapped(function):
+    return functools.wraps(function)(lambda *arguments: function(*arguments))
+
+
+@pytest.mark.parametrize(
+    "value, doubt",
+    [
+        (Slope(), "its Slope is no class of the package"),
+        (torch.jit.script(Slope()), "its Slope is a program's TorchScript"),
+        (Scaling(), "Scaling.__call__ is not the package's own code"),
+        (wrapped(nn.functional.silu), "Linear.extra is a program's function"),
+        (torch.no_grad()(lambda x: x), "Linear.extra is a program's function"),
+        ([functools.partial(wrapped, 1)], "Linear.extra is a program's function"),
+        (deque(), "Linear.extra is a deque, whose changes cannot be seen"),
+        (torch.eye(2).to_sparse(), "Linear.extra is a Tensor"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_foreign_code_and_unseen_state_raise_doubt(value, doubt):
+    model = network()
+    model[0].act = functools.partial(nn.functional.silu, inplace=False)
+    model[0].register_forward_hook(lambda *_: None)
+    assert Snapshot([model]).doubt is None
+    model[0].extra = value
+    assert doubt in Snapshot([model]).doubt
+
+
+@pytest.mark.parametrize("patch", [wrapped, functools.partialmethod, lambda method: mock.Mock(wraps=method)])
+def test_a_patched_class_of_torch_s(patch, monkeypatch):
+    model = network()
+    observer = Snapshot([model])
+    monkeypatch.setattr(nn.Linear, "forward", patch(wrapped(nn.Linear.forward)))
+    assert not observer.holds([model]) and "Linear.forward" in Snapshot([model]).doubt

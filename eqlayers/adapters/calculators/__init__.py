@@ -1,6 +1,7 @@
 """``accelerate`` for ASE calculators, with a file for each package. These modules need ASE."""
 
 import copy
+import functools
 import importlib
 import logging
 from typing import Any
@@ -49,7 +50,9 @@ def _accelerated(calculator: Any) -> Any:
     except Unsupported as reason:
         note_exact_path(calculator, reason)
         cls = None
-    result = fresh(calculator, None if cpu_backend() == "torch" else cls, accelerate_model)
+    result = fresh(
+        calculator, None if cpu_backend() == "torch" else cls, functools.partial(accelerate_model, warns=False)
+    )
     if type(result) is cls:
         result.upkeep().simulation(result, original=calculator)
     return result

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from ase import Atoms
+from e3nn.o3 import Linear
 from mace.calculators.mace import MACECalculator as Original
 from mace.modules.blocks import ScaleShiftBlock
 from torch import Tensor
@@ -18,7 +19,7 @@ from ...simulation.calculator import Simulation
 from ...simulation.kept import Kept
 from ...simulation.network import Kinds, Network, Potential, pass_messages
 from ...simulation.radial import Filters
-from ..base import Unsupported
+from ..base import Unsupported, with_parts
 from .base import Simulated
 from .mace_layers import translated_layers
 from .mace_radial import MACERadial
@@ -33,17 +34,21 @@ def _of_head(block: Any, x: Tensor, head: int) -> Tensor:
 
 
 def _readout(module: Any, head: int, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
-    """From the features to one head's energies."""
+    """From the features to one head's energies. Its own code runs, with a matrix in place of each linear layer."""
+    linears = {name: layer for name, layer in module.named_children() if isinstance(layer, Linear)}
+    view = with_parts(module, **{name: _on_scalars(layer, dtype) for name, layer in linears.items()})
+    return lambda h: _of_head(view, h, head)[:, head]
 
-    def energies(h: Tensor) -> Tensor:
-        return _of_head(module, h, head)[:, head]
 
-    if type(module).__name__ != "LinearReadoutBlock":
-        return energies
-    irreps = module.linear.irreps_in
+def _on_scalars(layer: Any, dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+    """The same map as one small product, if all its results are scalars."""
+    if layer.irreps_out.lmax:
+        return layer
+    irreps = layer.irreps_in
     read = max(where.stop for term, where in zip(irreps, irreps.slices(), strict=True) if term.ir.l == 0)
-    weights = energies(torch.eye(read, irreps.dim, dtype=dtype)).contiguous()
-    return lambda h: h[:, :read].mv(weights)
+    bias = layer(torch.zeros(1, irreps.dim, dtype=dtype))
+    matrix = layer(torch.eye(read, irreps.dim, dtype=dtype)) - bias
+    return lambda h: torch.addmm(bias, h if read == irreps.dim else h[:, :read], matrix)
 
 
 class _Network(Network):
@@ -61,7 +66,9 @@ class _Network(Network):
         self.filters = Filters(functools.partial(MACERadial, model, paths), self.dtype, kept)
         self.isolated = model.atomic_energies_fn(self.one_hot).view(len(self.types), -1)[:, head].detach().double()
         ends = torch.tensor([0, 1], dtype=torch.float64)
-        ends = _of_head(model.scale_shift, ends, head) if is_scaled else ends
+        if is_scaled:
+            kind_of(model.scale_shift, "ScaleShiftBlock")
+            ends = _of_head(model.scale_shift, ends, head)
         self.shift, self.scale = float(ends[0]), float(ends[1] - ends[0])
         self._embed(totals)
 
@@ -76,6 +83,7 @@ class _Network(Network):
             self.embedding = self.embedding + model.joint_embedding(torch.zeros(1, dtype=torch.long), given)
             if hasattr(model, "embedding_readout"):
                 self.of_embedding = _of_head(model.embedding_readout, self.embedding, self.head)[:, self.head].double()
+        self.constant = self.isolated + self.of_embedding + self.shift
 
     def with_totals(self, totals: dict[str, Tensor]) -> "_Network":
         other = copy.copy(self)  # it shares the layers and the tables
@@ -102,8 +110,7 @@ class _Network(Network):
         pairs = zip(readouts, hidden[-1:] if len(readouts) == 1 else hidden, strict=False)
         terms = [readout(first(h, len(types))) for readout, h in pairs]
         terms += [first(repulsion, len(types))[:, 0] for repulsion in bonds.sums[self.densities :]]
-        fixed = (self.isolated + self.of_embedding).index_select(0, types)
-        return fixed + self.shift + self.scale * sum(terms[1:], terms[0]).double()
+        return self.constant.index_select(0, types).add(sum(terms[1:], terms[0]), alpha=self.scale)
 
 
 class MACECalculator(Simulated, Original):  # type: ignore[misc]

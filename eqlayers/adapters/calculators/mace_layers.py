@@ -14,7 +14,7 @@ from ...simulation.kept import Kept
 from ...simulation.network import Kinds
 from ..base import Unsupported
 from ..mace import GATED_BLOCK, PLAIN_BLOCKS, SymmetricContraction
-from .parts import Paths, by_element, kind_of
+from .parts import Paths, by_element, kind_of, require_linear
 
 
 def translated_layers(model: Any, dtype: torch.dtype, kept: Kept) -> list["Layer"]:
@@ -23,6 +23,7 @@ def translated_layers(model: Any, dtype: torch.dtype, kept: Kept) -> list["Layer
         cls = _GatedLayer if kind_of(block, *PLAIN_BLOCKS, GATED_BLOCK) == GATED_BLOCK else _PlainLayer
         layers.append(cls(block, product, dtype, sum(layer.has_density for layer in layers), kept))
     if all(type(readout).__name__ == "LinearReadoutBlock" for readout in [*model.readouts][:-1]):
+        require_linear(*(readout.linear for readout in [*model.readouts][:-1]))
         for layer, following in reversed(list(itertools.pairwise(layers))):
             _narrow(layer, following)
     return layers
@@ -46,6 +47,8 @@ class Layer(ABC):
     def __init__(self, block: Any, product: Any, dtype: torch.dtype, density: int, kept: Kept) -> None:
         self.dtype, self.kept, self.hidden = dtype, kept, block.linear_up.irreps_in
         self.density, self.has_density = density, hasattr(block, "density_fn")
+        kind_of(product, "EquivariantProductBasisBlock")
+        require_linear(block.linear_up, product.linear)
         self.paths = Paths(block.conv_tp, block.conv_tp_weights, block.irreps_out)
         self.send = self._folded(block.linear_up, self.hidden, self.paths.sent)
         self._fold_block(block, product.use_sc)
@@ -84,6 +87,7 @@ class _PlainLayer(Layer):
 
     def _fold_block(self, block: Any, has_skip: bool) -> None:
         paths, neighbours = self.paths, 1 if self.has_density else block.avg_num_neighbors
+        require_linear(block.linear)
         message, elements = channels_last(block.irreps_out), by_element(block.skip_tp)
         self.receive = plain = self._folded(
             lambda x: block.linear(paths.widened(x)) / neighbours, paths.summed, message
@@ -105,6 +109,7 @@ class _PlainLayer(Layer):
 class _GatedLayer(Layer):
     def _fold_block(self, block: Any, has_skip: bool) -> None:
         paths, ungated = self.paths, block.irreps_nonlin
+        require_linear(block.linear_1, block.linear_2, block.linear_res, block.skip_tp)
         self.receive = self._folded(lambda x: block.linear_1(paths.widened(x)), paths.summed, ungated)
         self.own = self._folded(block.linear_res, paths.sent, ungated)
         self.gate, self.alpha, self.beta = block.equivariant_nonlin, float(block.alpha), float(block.beta)

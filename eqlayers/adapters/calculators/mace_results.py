@@ -4,6 +4,7 @@ Each version names, scales and rounds them in its own way, and gives a slab or a
 """
 
 import inspect
+from collections.abc import Iterator
 from types import FunctionType
 from typing import Any
 
@@ -15,6 +16,7 @@ from mace.data.neighborhood import get_neighborhood
 from mace.modules.utils import get_outputs
 from torch import Tensor
 
+from ...execution.kernels.library import NUMPY_TYPES
 from ...simulation.neighbours import Edges, Neighbours
 
 _LARGEST_STRESS = 1e10  # MACE puts zero for any other
@@ -60,10 +62,10 @@ class _Batch(dict[str, Tensor]):
     keys = ()  # type: ignore[assignment]  # of the tensors to cast
 
     def __init__(self, network: Any, atoms: Atoms) -> None:
-        types = network.kinds_of(atoms.numbers).types
-        self["node_attrs"] = network.one_hot.index_select(0, types)
-        self["batch"], self["head"] = torch.zeros_like(types), torch.tensor([network.head])
-        self["positions"] = torch.from_numpy(atoms.positions.copy())
+        types = network.kinds_of(atoms.numbers).types.numpy()
+        arrays = {"node_attrs": network.one_hot.numpy()[types], "positions": atoms.positions.copy()}
+        arrays |= {"batch": np.zeros_like(types), "head": np.array([network.head])}
+        self.update(zip(arrays, map(torch.from_numpy, arrays.values()), strict=True))
 
     def clone(self) -> "_Batch":
         return self
@@ -75,6 +77,10 @@ class _Model:
     def __init__(self, network: Any, numbers: np.ndarray, edges: Edges, volume: float) -> None:
         self.network, self.numbers, self.edges, self.volume = network, numbers, edges, volume
 
+    def parameters(self) -> Iterator[Tensor]:
+        """The calculator takes the dtype from the first."""
+        yield self.network.one_hot
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self.network.model, name)
 
@@ -84,15 +90,15 @@ class _Model:
         outcome = self.network.evaluate(self.numbers, self.edges)
         arrays = {"forces": outcome.forces()}
         if compute_stress:
-            arrays["stress"] = self._stress(outcome.by_strain()[None])
+            arrays["stress"] = self._stress(outcome.by_strain()[None] if self.volume < np.inf else np.zeros((1, 3, 3)))
         if compute_atomic_stresses:
             shares = outcome.by_strain_of_atoms()
             arrays |= {"atomic_stresses": self._stress(shares), "atomic_virials": -shares}
+        arrays = {name: values.astype(NUMPY_TYPES[self.network.dtype]) for name, values in arrays.items()}
+        unlisted = self.network.of_embedding.numpy()[self.network.kinds_of(self.numbers).types.numpy()]
+        arrays |= {"energy": outcome.energies.sum(keepdims=True), "node_energy": outcome.energies - unlisted}
         outputs = dict.fromkeys(("stress", "atomic_stresses", "atomic_virials"))
-        outputs |= {name: torch.from_numpy(values).to(self.network.dtype) for name, values in arrays.items()}
-        energies = torch.from_numpy(outcome.energies)
-        unlisted = self.network.of_embedding.index_select(0, self.network.kinds_of(self.numbers).types)
-        return outputs | {"energy": energies.sum(0, keepdim=True), "node_energy": energies - unlisted}
+        return outputs | {name: torch.from_numpy(values) for name, values in arrays.items()}
 
     def _stress(self, by_strain: np.ndarray) -> np.ndarray:
         stress = by_strain / self.volume

@@ -20,7 +20,7 @@ from ...simulation.radial import Filters
 from ..base import Unsupported
 from ..radial import features
 from .base import Simulated
-from .parts import OfPaths, Paths, by_element, cast, kind_of
+from .parts import OfPaths, Paths, by_element, cast, kind_of, require_linear
 
 _OF_LENGTHS = "EdgeLengthNormalizer", "BesselEdgeLengthEncoding", "AddRadialCutoffToData", "ApplyFactor"
 _READOUTS = "AtomwiseLinear", "ScalarMLP", "PerTypeScaleShift"
@@ -68,6 +68,8 @@ class _Layer:
 
     def __init__(self, layer: Any, attributes: Tensor, kept: Kept) -> None:
         block, dtype = layer.conv, attributes.dtype
+        kind_of(block, "InteractionBlock")
+        require_linear(block.linear_1, block.linear_2)
         kind_of(block.ghost_exchange, "NoOpGhostExchangeModule")
         self.gate, self.is_residual = layer.equivariant_nonlin, layer.resnet
         hidden, ungated = block.linear_1.irreps_in, block.linear_2.irreps_out

@@ -27,6 +27,12 @@ def kind_of(module: Any, *known: str) -> str:
     return type(module).__name__
 
 
+def require_linear(*modules: Any) -> None:
+    """These are folded into matrices, in which anything that is linear only for small features would be lost."""
+    for module in modules:
+        kind_of(module, "Linear")
+
+
 def cast(module: Module, dtype: torch.dtype = torch.float64) -> Module:
     """A fixed copy."""
     return copy_of(module).to(dtype).requires_grad_(False)

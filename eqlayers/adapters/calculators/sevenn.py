@@ -21,7 +21,7 @@ from ..base import Unsupported
 from ..radial import features
 from ..versions import is_before
 from .base import Simulated
-from .parts import OfPaths, Paths, by_element, cast, kind_of
+from .parts import OfPaths, Paths, by_element, cast, kind_of, require_linear
 
 _X = _keys.NODE_FEATURE
 _READOUTS = "IrrepsLinear", "FCN_e3nn", "Rescale", "SpeciesWiseRescale", "ModalWiseRescale"
@@ -53,8 +53,12 @@ class _Layer:
     ) -> None:
         names = "self_interaction_1", "convolution", "self_interaction_2", "equivariant_gate"
         first, convolution, second, gate = (steps.pop(f"{number}_{name}") for name in names)
-        intro, _ = (steps.pop(f"{number}_self_connection_{name}", None) for name in ("intro", "outro"))
+        intro, outro = (steps.pop(f"{number}_self_connection_{name}", None) for name in ("intro", "outro"))
         kind_of(convolution, "IrrepsConvolution")
+        kind_of(gate, "EquivariantGate")
+        for module in (first, second):
+            kind_of(module, "IrrepsLinear")
+            require_linear(module.linear)
         self.gate = gate.gate
         hidden, ungated = first._irreps_in_wo_modal, second.irreps_out
         self.paths = paths = Paths(convolution.convolution, convolution.weight_nn, ungated)
@@ -66,9 +70,11 @@ class _Layer:
         self.receive = FoldedLinear.of(receive, paths.summed, ungated, dtype)
         if intro is None:
             return
+        kind_of(outro, "SelfConnectionOutro")
         if kind_of(intro, "SelfConnectionIntro", "SelfConnectionLinearIntro") == "SelfConnectionIntro":
             self.skip = LinearByType(by_element(intro.fc_tensor_product), hidden, ungated, dtype, kept)
         else:
+            require_linear(intro.linear)
             self.skip = FoldedLinear.of(lambda x: intro({_X: x})[_keys.SELF_CONNECTION_TEMP], hidden, ungated, dtype)
 
     def update(self, h: Tensor, sent: Tensor, summed: Tensor, kinds: Kinds, bonds: Bonds) -> Tensor:
@@ -80,6 +86,7 @@ class _Network(Network):
     def __init__(self, model: Any, types: dict[int, int], cutoff: float, modality: str | None) -> None:
         self.types, self.cutoff, steps = types, cutoff, dict(model.named_children())
         edges, elements = steps.pop("edge_embedding"), steps.pop("onehot_idx_to_onehot")
+        kind_of(edges, "EdgeEmbedding")
         data = elements({_X: torch.arange(elements.num_classes)})
         self.common: dict[str, Tensor] = {}
         if "one_hot_modality" in steps:

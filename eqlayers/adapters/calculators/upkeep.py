@@ -1,9 +1,7 @@
 """A calculator's simulations: made from a private copy, compared with the original, and dropped at any change."""
 
-import inspect
 import threading
 from collections.abc import Hashable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,6 +14,7 @@ from ...simulation.calculator import Simulation
 from ..base import FIXED, Unsupported, has_global_hooks, is_watched
 from ..copies import private_copy
 from ..models import replace_modules, replacements_in
+from ..provenance import foreign_code
 from ..snapshot import Snapshot
 from ..versions import note_exact_path, package_of
 from .state import fresh, models_of, names_read, replaced_methods
@@ -23,7 +22,6 @@ from .trials import Trials, compare
 
 # Translating takes as long as dozens of exact calls, and a program that changed its model may soon do so again.
 PATIENCE = 10
-_LAUNCHER = "eqlayers_run.py"  # whose hook stands for the package's own method
 
 in_trial = threading.local()  # has an attribute while the original runs for a comparison
 
@@ -98,7 +96,7 @@ class Upkeep:
     def _translated(self, calculator: Any, original: Any) -> tuple[Simulation, Trials]:
         if self._twin is None:
             self._snapshot = Snapshot(self._state(calculator))
-            self._refuse_what_needs_the_original(calculator, self._snapshot.modules)
+            self._refuse_what_needs_the_original(calculator, self._snapshot)
             self._twin = fresh(calculator, self._cls, _fixed)
         with torch.jit.optimized_execution(False):
             simulation = Simulation(self._twin._translate())
@@ -106,18 +104,19 @@ class Upkeep:
         self._try(simulation, original, trials.due(None)[0], True)
         return simulation, trials
 
-    def _refuse_what_needs_the_original(self, calculator: Any, modules: list[nn.Module]) -> None:
+    def _refuse_what_needs_the_original(self, calculator: Any, snapshot: Snapshot) -> None:
+        """A trial cannot prove a translation. It holds for the package's own code alone."""
         original = self._cls._original
         if type(calculator) is not original and package_of(type(calculator)) != "eqlayers":
             raise Unsupported("it is a subclass, which may compute something else")
         if replaced := [name for name in replaced_methods(calculator) if name in self._names]:
             raise Unsupported(f"the program has replaced its {replaced[0]}")
-        if Path(original.calculate.__code__.co_filename).name not in (Path(inspect.getfile(original)).name, _LAUNCHER):
-            raise Unsupported("the program has replaced its class's calculate")
-        if has_global_hooks() or any(map(is_watched, modules)):
+        if has_global_hooks() or any(map(is_watched, snapshot.modules)):
             raise Unsupported("a module has a hook, or a forward that the program has replaced")
         if not all(map(replacements_in, models_of(calculator))):
             raise Unsupported("its model is compiled, or of an unknown kind")
+        if doubt := foreign_code(original) or snapshot.doubt:
+            raise Unsupported(doubt)
 
     def _try(self, simulation: Simulation, original: Any, atoms: Atoms, is_first: bool) -> None:
         reference, in_trial.is_set = fresh(original), True

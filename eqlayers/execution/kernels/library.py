@@ -151,15 +151,17 @@ _NOTHING = ctypes.c_int64()
 
 
 @functools.cache
-def _function(name: str, kernel: str, dtype: torch.dtype) -> Any:
-    function = getattr(_load(name), f"{kernel}_float{8 * dtype.itemsize}")
+def _function(name: str, kernel: str, dtype: torch.dtype | None) -> Any:
+    function = getattr(_load(name), kernel if dtype is None else f"{kernel}_float{8 * dtype.itemsize}")
     function.argtypes = [ctypes.c_void_p]
     return function
 
 
-def call(kernel: str, dtype: torch.dtype, arguments: Record, samples: int | None = None) -> None:
+def call(kernel: str, dtype: torch.dtype | None, arguments: Record, samples: int | None = None) -> None:
     """``samples`` is for a kernel that has one in each lane. If they fit in half an AVX-512 vector, AVX2 is faster."""
-    is_narrow = samples is not None and chosen == "avx512" and samples * dtype.itemsize <= 32 and _load("avx2")
+    is_narrow = (
+        samples is not None and chosen == "avx512" and dtype and samples * dtype.itemsize <= 32 and _load("avx2")
+    )
     check(kernel, _function("avx2" if is_narrow else chosen, kernel, dtype)(_word(arguments)))
 
 
