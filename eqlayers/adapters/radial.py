@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .base import are_unwatched, with_parts
+from .provenance import foreign_code
 from .versions import package_of
 
 # Each network's sequence of layers, and each last layer's matrix, times a gain, and bias.
@@ -82,7 +83,8 @@ class FactoredCall:
     def _view(self) -> nn.Module:
         convolution: Any = self.block.get_submodule(self.convolution)
         is_ours = package_of(type(convolution)) == "eqlayers" and convolution.current_plan() is not None
-        if not is_ours or not are_unwatched(convolution):  # it must get the arguments that the original's would
+        # A program's own code must get the arguments and the weights that it would get in the original.
+        if not is_ours or not are_unwatched(convolution) or foreign_code(type(self.block)):
             view = with_parts(self.block)
             vars(view).pop("conv_fusion", None)
             return view

@@ -294,6 +294,20 @@ def test_a_field_of_a_record_that_a_module_holds(package, served, warned):
 
 
 @of_packages("mace")
+def test_a_patched_block_gets_its_radial_network_s_own_weights(package, served, monkeypatch):
+    twin, original = speed_up(build(package)), build(package)
+    cls = type(model_of(original).interactions[1])
+
+    def damped(self, forward=cls.forward, **inputs):
+        message, skip = forward(self, **inputs)
+        return message / (1 + self.conv_tp_weights(inputs["edge_feats"]).square().mean()), skip
+
+    monkeypatch.setattr(cls, "forward", damped)
+    for _ in range(2):
+        assert_alike(twin, original, crystal())
+
+
+@of_packages("mace")
 def test_a_cap_among_the_layers_that_are_folded(package, served, warned):
     source = build(package)
     block = model_of(source).interactions[1]
