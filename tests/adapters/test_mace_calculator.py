@@ -153,7 +153,7 @@ def test_without_tables_the_network_is_evaluated(name, value, reason, pair, monk
 
 def test_what_is_unknown_or_disagrees_keeps_the_exact_path(caplog):
     tampered = MODELS["plain"]()
-    tampered.interactions[0].linear = torch.nn.Sequential(tampered.interactions[0].linear, torch.nn.Tanh())
+    tampered.interactions[0].reshape = type(tampered.interactions[0].reshape)("6x1o+6x0e+6x2e")  # of MACE's own class
     attending = models.make_mace(ELEMENTS, first="RealAgnosticAttResidualInteractionBlock", **SMALL)
     for model, reason in ((tampered, "would differ"), (attending, "RealAgnosticAttResidualInteractionBlock")):
         original = models.mace_calculator(model)

@@ -47,6 +47,7 @@ class Layer(ABC):
     def __init__(self, block: Any, product: Any, dtype: torch.dtype, density: int, kept: Kept) -> None:
         self.dtype, self.kept, self.hidden = dtype, kept, block.linear_up.irreps_in
         self.density, self.has_density = density, hasattr(block, "density_fn")
+        kind_of(block.reshape, "reshape_irreps")
         kind_of(product, "EquivariantProductBasisBlock")
         require_linear(block.linear_up, product.linear)
         self.paths = Paths(block.conv_tp, block.conv_tp_weights, block.irreps_out)
