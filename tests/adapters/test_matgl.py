@@ -98,7 +98,7 @@ def test_what_is_unknown_keeps_the_original_s_code(caplog):
     adapted = potential_of()
     adapted.model.layers[0].linears_tensor[1].__class__ = Adapted
     for potential, reason in (
-        (adapted, "has no kernel"),
+        (adapted, "its Adapted is no class of the package"),
         (potential_of(potential={"calc_hessian": True}), "more or less"),
     ):
         original = models.matgl_calculator(potential)
