@@ -56,7 +56,7 @@ test-triton: $(VENV)/.triton
 
 test-mace: $(VENV)-mace/.ready
 	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m 'not slow' tests/tools/test_run_mace.py tests/adapters/test_mace*.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
-	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m mace tests/adapters/test_changes.py tests/adapters/test_versions.py $(ARGS)
+	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m mace tests/adapters/test_changes.py tests/adapters/test_saved_calculators.py tests/adapters/test_versions.py $(ARGS)
 
 test-tools: $(VENV)/.tools
 	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters tests/molecules/training/test_consistency.py $(ARGS)

@@ -1,5 +1,6 @@
 """Weights saved in format 1 mean what they meant: this pins the order of copies, and every basis and sign."""
 
+import copy
 from pathlib import Path
 
 import e3nn
@@ -61,6 +62,27 @@ def test_whole_modules_that_a_release_saved(folder):
     for module, inputs, expected in torch.load(SAVED.parent / folder / "e3nn_and_layers.pt", weights_only=False):
         torch.testing.assert_close(module(*inputs), expected, atol=1e-5, rtol=1e-5)
         assert repr(module)
+
+
+@pytest.mark.parametrize("name", ["layers.pt", "e3nn.pt"])
+def test_each_kind_of_module_that_release_3c3e364_saved_whole(name):
+    if name == "e3nn.pt" and e3nn.__version__ < "0.6":
+        pytest.skip("e3nn 0.6 pickled its part of them")
+    for kind, (module, inputs, expected) in torch.load(SAVED.parent / "modules_v4" / name, weights_only=False).items():
+        for each in (module, copy.deepcopy(module) if "pruned" not in kind else module):  # torch copies no pruned one
+            torch.testing.assert_close(each(*inputs), expected, atol=1e-5, rtol=1e-5, msg=kind)
+        assert repr(module)
+        module.load_state_dict(module.state_dict())
+
+
+def test_what_a_program_did_to_its_saved_layers_is_kept():
+    saved = torch.load(SAVED.parent / "modules_v4/layers.pt", weights_only=False)
+    network, (x,), _ = saved["shared, frozen, pruned and annotated"]
+    assert network[0] is network[2] and network[1].note == "mine" and network[3].count == 7 and not network.training
+    network(x).sum().backward()
+    assert [name for name, weight in network.named_parameters() if weight.grad is None] == ["1.weight_orig"]
+    network[1].weight_mask.zero_()  # the hook applies it
+    assert not network(x).any()
 
 
 @pytest.mark.skipif(e3nn.__version__ < "0.6", reason="e3nn 0.6 pickled its part of the file")
