@@ -14,7 +14,7 @@ TEST_TOOLS := hypothesis pytest pytest-xdist scipy 'setuptools>=77'
 VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-0.,19.1 19.0 18.0) \
 	$(addprefix sevenn-0.,13.0 12.1 12.0)
 
-.PHONY: demo docs wheel test-wheel test test-long test-slow test-mace test-tools test-oldest test-sanitize test-portable test-clang test-aarch64 test-windows
+.PHONY: demo docs wheel test-wheel test test-long test-slow test-mace test-tools test-oldest test-newest test-sanitize test-portable test-clang test-aarch64 test-windows
 .PHONY: test-triton test-versions test-lammps-builds lint chart bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files bench-learning
 
 demo: $(VENV)/.molecules
@@ -88,8 +88,9 @@ test-lammps-builds: $(VENV)/.tools
 conda_lammps = test -d build/lammps/$(1) || micromamba create --yes --quiet --prefix $(abspath build/lammps/$(1)) \
 	--override-channels --channel conda-forge 'lammps=$(2)' python=$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_python_version())')
 
-test-oldest: $(VENV)-oldest/.ready
-	$(VENV)-oldest/bin/pytest -q -n 2 --dist worksteal -m 'not slow' $(LAYER_TESTS) tests/adapters/test_e3nn.py tests/adapters/test_snapshot.py $(ARGS)
+test-oldest test-newest: test-%: $(VENV)-%/.ready
+	$(VENV)-$*/bin/pytest -q -n 2 --dist worksteal -m 'not slow' $(LAYER_TESTS) tests/test_private_names.py \
+		tests/adapters/test_e3nn.py tests/adapters/test_snapshot.py $(ARGS)
 
 # These two build in a copy of the package, so that the usual libraries stay as they are.
 copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py eqlayers_run.py setup.py pyproject.toml README.md $(1) && \
@@ -215,7 +216,7 @@ $(VENV)-mace/.ready: $(VENV)-mace/.mace pyproject.toml setup.py $(CPP)
 	$(@D)/bin/pip install --quiet $(MACE) --editable ".[simulate]"
 	touch $@
 
-$(VENV)-oldest/.ready: pyproject.toml setup.py $(CPP)
+$(VENV)-oldest/.ready $(VENV)-newest/.ready: $(VENV)-%/.ready: pyproject.toml setup.py $(CPP)
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet $(OLDEST_TORCH) $(TEST_TOOLS) ase --editable .
+	$(@D)/bin/pip install --quiet --upgrade $(if $(filter oldest,$*),$(OLDEST_TORCH),torch) $(TEST_TOOLS) ase --editable .
 	touch $@

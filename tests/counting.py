@@ -105,7 +105,7 @@ def triton_on_meta():
         mock.patch("eqlayers.execution.dispatch.is_for_triton", lambda x: True),
         mock.patch("torch.is_autocast_enabled", lambda device: False),  # it knows no meta device
         mock.patch("eqlayers.execution.gpu.trial._failure", lambda *_: None),
-        mock.patch("eqlayers.execution.kernels.kernel.is_watched", lambda: False),
+        mock.patch("eqlayers.execution.kernels.kernel.count_dispatch_modes", lambda: False),
         mock.patch("eqlayers.execution.gpu.launch.launch", count),
         mock.patch.object(Program, "write", write),
     ):

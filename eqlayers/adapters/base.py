@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._cache import isolated
+from .._torch import GLOBAL_HOOKS, constant_under_compile
 from ..execution.module import has_hooks
 from .provenance import foreign_code
 from .snapshot import Snapshot, has_memory
@@ -20,10 +21,6 @@ Module = TypeVar("Module", bound=nn.Module)
 TRIAL_EDGES = torch.tensor([[0, 3, 1, 1], [2, 0, 2, 1]], device="cpu")
 FIXED = object()  # in place of a snapshot, in a module that no program can reach
 _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-11}
-_GLOBAL_HOOKS = [
-    getattr(nn.modules.module, f"_global_{name}_hooks")
-    for name in ("forward", "forward_pre", "backward", "backward_pre")
-]
 
 
 class Unsupported(Exception):
@@ -154,12 +151,10 @@ class Accelerated(nn.Module):
             self._plan = self._snapshot = None
 
 
+@constant_under_compile
 def _follow_while_compiling(address: int) -> bool:
     """The compiler runs this once, in place of tracing it. In torch 2.6 it can pass on an id, but no module."""
     return ctypes.cast(address, ctypes.py_object).value._follow()
-
-
-_follow_while_compiling._dynamo_marked_constant = True  # type: ignore[attr-defined]  # with no import of the compiler
 
 
 def _compare(result: Tensor, expected: Tensor, dtype: torch.dtype) -> None:
@@ -187,7 +182,7 @@ def with_parts(module: Module, **parts: Any) -> Module:
 
 
 def has_global_hooks() -> bool:
-    return any(_GLOBAL_HOOKS)
+    return any(GLOBAL_HOOKS)
 
 
 def is_watched(module: nn.Module) -> bool:

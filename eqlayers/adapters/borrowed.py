@@ -14,14 +14,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-import torch.utils.checkpoint
 from torch import Tensor, nn
 
-from eqlayers_run import PREFIX, say
-
+from .. import _torch
 from ..execution.kernels.library import cpu_backend, survive_forks
 from .base import Accelerated, Unsupported
 from .models import replace_modules
+from .notices import PREFIX, say
 from .versions import note_exact_path
 
 _ABSENT = object()
@@ -117,9 +116,7 @@ def _reduce_as_original(module: nn.Module, cls: type[nn.Module], attributes: dic
 @functools.cache
 def _follow_checkpoints() -> None:
     """A checkpoint within a model computes again after the call has ended, and must then take the same way."""
-    frame = getattr(torch.utils.checkpoint, "_CheckpointFrame", None)
-    if frame is None:
-        return
+    frame = _torch.CheckpointFrame
     initialize = frame.__init__
 
     def follow(self: Any, recompute: Callable[..., Any], *arguments: Any, **options: Any) -> None:
@@ -151,7 +148,9 @@ def _is_in_trial() -> bool:
 
 def call_model(model: nn.Module, call: Callable[[], Any]) -> Any:
     name, like = type(model).__name__, next(model.parameters(), None)
-    if _is_in_trial() or like is None or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack():
+    if _is_in_trial() or like is None or torch.jit.is_tracing():
+        return call()
+    if not _torch.missing and _torch.count_dispatch_modes():
         return call()
     if cause := _obstacle(name, like):
         say(f"{name} {cause}, so it runs as it is")

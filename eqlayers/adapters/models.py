@@ -9,6 +9,7 @@ from typing import TypeVar
 
 from torch import nn
 
+from .._torch import missing
 from ..execution.kernels.library import cpu_backend
 from .base import Accelerated, Unsupported
 from .copies import copy_of
@@ -33,7 +34,8 @@ _ADAPTERS = {
 def accelerate_model(model: Model, warns: bool = True) -> Model:
     """A calculator has a warning of its own for a model that gains nothing."""
     if cpu_backend() == "torch":
-        _log.warning("accelerate changes nothing: eqlayers' kernels are not built, or EQLAYERS_BACKEND is torch")
+        cause = "eqlayers' kernels are not built, or EQLAYERS_BACKEND is torch"
+        _log.warning("accelerate changes nothing: %s", f"this torch has no {missing[0]}" if missing else cause)
         return _copy(model)
     level = log_level(model.modules()) if warns else logging.INFO
     found = replacements_in(model)  # before the copy, which can take long

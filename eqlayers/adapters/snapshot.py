@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._torch import is_wrapped, qualified_name
 from ..execution.kernels.fingerprint import Memory
 from .provenance import OF_MODELS, foreign_code, is_known_function
 from .versions import package_of
@@ -128,7 +129,7 @@ class _Walk:
         self.description.append(id(value))
         is_theirs = package_of(type(value)) in OF_MODELS
         if isinstance(value, torch.jit.ScriptModule):
-            if value._c.qualified_name.split(".")[1] not in (*OF_MODELS, "torch"):
+            if qualified_name(value).partition(".")[0] not in (*OF_MODELS, "torch"):
                 self.doubt = self.doubt or f"its {value.original_name} is a program's TorchScript"
             for tensor in [*value.buffers(), *(value.parameters() if self.weights else ())]:
                 self._visit(tensor, place)
@@ -184,8 +185,7 @@ def _is_record(value: Any) -> bool:
 
 def has_memory(tensor: Tensor) -> bool:
     """It is no subclass, such as a fake tensor, and no wrapper of a function transform."""
-    is_plain = type(tensor) in (Tensor, nn.Parameter) and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
-    return is_plain and tensor.layout == torch.strided
+    return type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided and not is_wrapped(tensor)
 
 
 def _places(tensors: list[Tensor]) -> list[list[Any]]:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._torch import count_dispatch_modes
 from ..tables.circuits import Circuit
 from .constants import is_plain
 from .definitions.circuit import interpret
@@ -13,7 +14,7 @@ from .dispatch import can_run
 from .kernels import circuit as kernel
 from .kernels.function import KernelFunction, is_small
 from .kernels.notices import note_leaving
-from .kernels.tensors import is_used, is_watched, obstacle_in
+from .kernels.tensors import is_used, obstacle_in
 
 
 def evaluate(build: Callable[[], Circuit | None], define: Callable[..., Tensor], inputs: Sequence[Tensor]) -> Tensor:
@@ -32,7 +33,7 @@ class _Run(KernelFunction):
 
     @staticmethod
     def run(circuit: Circuit, tensors: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
-        return interpret(circuit, tensors) if is_watched() else kernel.run(circuit, tensors)
+        return interpret(circuit, tensors) if count_dispatch_modes() else kernel.run(circuit, tensors)
 
     @staticmethod
     def vmap(*_: Any) -> None:

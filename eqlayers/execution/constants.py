@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._cache import isolated
+from .._torch import mark_static
 
 Device = torch.device | str | int | None
 
@@ -50,6 +51,5 @@ class Constant:
 
     def _copy(self, device: torch.device, dtype: torch.dtype) -> Tensor:
         copy = torch.tensor(self.exact, device=device, dtype=dtype)
-        # What torch._dynamo.mark_static does, without its slow import. It only spares a recompilation.
-        copy._dynamo_static_indices = set(range(copy.ndim))  # type: ignore[attr-defined]
+        mark_static(copy)
         return copy

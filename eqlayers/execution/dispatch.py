@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._torch import missing, transforms_are_active
 from .gpu import trial
 from .gpu.kernel import TritonKernel
 from .kernels import library, notices
 from .kernels.derivatives import Definition, Task, apply
 from .kernels.kernel import Kernel
-from .kernels.tensors import has_tangent, is_functionalizing, obstacle_in, transforms_are_active
+from .kernels.tensors import has_tangent, is_functionalizing, obstacle_in
 
 # torch 2.6 cannot tell exporting from compiling, and then gets standard operators for both.
 _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
@@ -75,6 +76,8 @@ def bare_index(index: Tensor) -> Tensor:
 
 def can_run(inputs: Sequence[Tensor], indices: Sequence[Tensor] = ()) -> bool:
     """Whether a CPU kernel can take these tensors. If not, the reason is logged once."""
+    if missing:
+        return _is_clear(notices.UNKNOWN_TORCH)
     for x in (*inputs, *indices):
         if not x.is_cpu:
             return _is_clear(f"a tensor is on {x.device.type}")

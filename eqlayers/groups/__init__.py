@@ -36,3 +36,6 @@ def get_group(name: str) -> Group:
     if name == "SU2":
         return SU2()
     return _FAMILIES[match[1]](int(match[2]))
+
+
+Group.named = staticmethod(get_group)

@@ -1,12 +1,14 @@
 """What the rest of the library needs to know of a group."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._cache import constant, isolated
+from .._torch import constant_under_compile
 
 # A node of the parentage scheme. Each group picks a hashable type: an integer, a spin or a partition.
 Weight = Any
@@ -28,6 +30,8 @@ class Irrep(NamedTuple):
 class Group(ABC):
     """A compact matrix group: its irreps, selection rules, Clebsch-Gordan tensors and random elements."""
 
+    named: ClassVar[Callable[[str], "Group"]]  # `get_group`, which the package sets once it has all the subclasses
+
     trivial: Weight
     vector: Weight  # the defining representation
     is_complex = False
@@ -43,9 +47,7 @@ class Group(ABC):
         return self.name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from . import get_group  # caches are keyed by identity, so a copy must be the same object
-
-        return get_group, (self.name,)
+        return Group.named, (self.name,)  # caches are keyed by identity, so a copy must be the same object
 
     @abstractmethod
     def dim(self, weight: Weight) -> int:
@@ -131,15 +133,10 @@ class Group(ABC):
         return torch.einsum("ijk,...ijl->...kl", cg, torch.einsum("...ia,...ajl->...ijl", g, moved))
 
 
+@constant_under_compile
 def _raising(name: str, parent: Weight, weight: Weight) -> list[Any]:
     """As plain numbers, because the compiler cannot take two constant tensors from one function."""
-    from . import get_group
-
-    return isolated(get_group(name).raising(parent, weight).tolist)
-
-
-# What torch.compiler.assume_constant_result does, without its slow import.
-_raising._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return isolated(Group.named(name).raising(parent, weight).tolist)
 
 
 def _device_of(generator: torch.Generator | None) -> torch.device | str:

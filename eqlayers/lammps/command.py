@@ -13,8 +13,7 @@ from typing import Any, NoReturn
 
 import torch
 
-from eqlayers_run import PREFIX, say
-
+from ..adapters.notices import PREFIX, say
 from .exchange import together, world_of, written_by
 from .fix import Callback, agreed_plugin
 from .limits import refuse_commands

@@ -8,9 +8,8 @@ from typing import Any
 
 import torch
 
-from eqlayers_run import say
-
 from ..adapters import accelerate
+from ..adapters.notices import say
 from ..execution.kernels.library import cpu_backend
 from .model import Model
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from .._limits import check_eps
 from ..execution.constants import Device
@@ -14,8 +13,10 @@ from ..spaces import SpaceLike, check_features
 from ..spaces.space import structure
 from .base import SpaceLayer, check_flag, check_real, is_real
 
+_TorchBatchNorm: Any = nn.BatchNorm1d.__base__  # by which torch's tools know a batch norm
 
-class BatchNorm(_BatchNorm, SpaceLayer):
+
+class BatchNorm(_TorchBatchNorm, SpaceLayer):
     """Computes weight · (x - mean) / √(variance + eps) + bias, with statistics over all leading axes.
 
     Only the invariants, the ``0e`` components, have a mean and a bias. So a pseudoscalar keeps its mean, and a ``T2``

@@ -1,11 +1,10 @@
 """What a potential keeps for elements and their pairs, within a bound."""
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any, TypeVar
 
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 Value = TypeVar("Value")
 
@@ -27,9 +26,16 @@ class Kept:
         return self._values[key][0]
 
     def add(self, key: Hashable, value: Value) -> Value:
-        storages = (x.untyped_storage() for x in tree_leaves(value) if isinstance(x, Tensor))
+        storages = (x.untyped_storage() for x in _tensors_in(value))
         size = sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
         self._values[key], self.nbytes = (value, size), self.nbytes + size
         while self.nbytes > MOST_BYTES:
             self.nbytes -= self._values.popitem(last=False)[1][1]
         return value
+
+
+def _tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    for part in value if isinstance(value, list | tuple) else ():
+        yield from _tensors_in(part)

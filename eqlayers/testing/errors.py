@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
+from .._torch import DispatchMode
 from ..spaces import Space, check_features
 
 DEVIATIONS = 6  # of the noise, which a sound term's error stays within
@@ -212,7 +211,7 @@ def _last_digit(x: Tensor, dtype: torch.dtype) -> float:
     return torch.finfo(coarsest(holding)).eps * size_of(torch.exp2(x.abs().log2().floor()))
 
 
-class _Watcher(TorchDispatchMode):
+class _Watcher(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.dtypes: set[torch.dtype] = set()
@@ -220,12 +219,14 @@ class _Watcher(TorchDispatchMode):
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
         if not getattr(function, "is_view", False):
-            self.dtypes.update(x.dtype for x in tree_leaves(result) if isinstance(x, Tensor) and x.numel())
+            results = result if isinstance(result, list | tuple) else [result]  # an operator nests no deeper
+            self.dtypes.update(x.dtype for x in results if isinstance(x, Tensor) and x.numel())
         return result
 
 
 def _computed_types(run: Run) -> set[torch.dtype]:
     """Models often take float64 and compute in float32. A parameter's type tells nothing, as it may go unused."""
-    with torch.compiler.set_stance("force_eager"), _Watcher() as watcher:
+    watcher = _Watcher()
+    with torch.compiler.set_stance("force_eager"), watcher:
         run(unchanged)
     return watcher.dtypes

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._torch import assert_without_waiting
 from ...tables.forms import Form, with_stored_parts
 from ..kernels.kernel import Rows
 from ..kernels.product import ProductKernel
@@ -38,7 +39,7 @@ class TritonKernel(ProductKernel):
         for rows, shape in zip(self.rows, shapes, strict=False):
             if isinstance(rows, int):  # as in torch's own indexing, a GPU reports this later
                 in_range = (indices[rows] >= 0) & (indices[rows] < shape[0])
-                torch._assert_async(in_range.all(), "an edge or a kind is out of range")
+                assert_without_waiting(in_range.all(), "an edge or a kind is out of range")
         items = shapes[self.rows.index("own")][0]
         staged = [
             x if change is None or wanted.keys() == {number} else change.new(0, [], [None, x], len(x), len(x))

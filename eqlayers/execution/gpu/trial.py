@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._cache import isolated
+from ..._torch import constant_under_compile
 from ..definitions.form import form_value
 from ..kernels.kernel import find, partials
 from .kernel import TritonKernel
@@ -17,14 +18,12 @@ _TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-12}
 _INDICES = [2, 0, 2, 1, 0], [1, 2, 2, 1, 1]  # into three rows
 
 
+@constant_under_compile
 def obstacle(key: str, device: torch.device, dtype: torch.dtype) -> str | None:
     """Why this kernel must not run, if so. A compiler runs this once, in place of tracing it."""
     if len(cast(TritonKernel, find(key)).form.values) > MOST_TERMS:
         return f"Triton's kernels take at most {MOST_TERMS:,} coefficients"
     return _failure(key, device, dtype)
-
-
-obstacle._dynamo_marked_constant = True  # type: ignore[attr-defined]  # with no import of the compiler
 
 
 @functools.cache

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._torch import transforms_are_active
 from .batching import run_batched
 from .function import KernelFunction, is_small
 from .kernel import Kernel, partials, shape_only
 from .notices import note_leaving
-from .tensors import alive, below_vmap, is_ordinary, is_used, obstacle_in, transforms_are_active, without_old_batching
+from .tensors import alive, below_vmap, is_ordinary, is_used, obstacle_in, without_old_batching
 
 Definition = Callable[..., Tensor]
 

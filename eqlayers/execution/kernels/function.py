@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from .tensors import alive, transforms_are_active
+from ..._torch import transforms_are_active
+from .tensors import alive
 
 _SMALL = 2**14  # numbers in an input
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils.flop_counter import register_flop_formula
 
+from ..._torch import count_dispatch_modes, is_zero_tensor
 from .library import NUMPY_TYPES
-from .tensors import is_watched
 
 _kernels: dict[str, "Kernel"] = {}
 _CPU = torch.device("cpu")
@@ -106,7 +106,7 @@ def _allocate(key: str, wanted: list[int], indices: Sequence[Tensor], operands: 
 
 def readable(x: Tensor, device: torch.device = _CPU) -> Tensor:
     """``x`` with its values in its memory, in order. Autograd's zeros have no memory, and a view may be negated."""
-    if x._is_zerotensor():
+    if is_zero_tensor(x):
         return torch.zeros(x.shape, dtype=x.dtype, device=device)
     if not (x.is_cpu if device is _CPU else x.device == device):
         raise ValueError(f"this kernel takes tensors on {device}, got one on {x.device}")
@@ -145,7 +145,7 @@ def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Seque
 
 def partials(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
     """∂S/∂operand for each of ``wanted``, which rises. Only a dispatch mode needs to see this as an operator."""
-    is_operator = is_watched() or type(operands[1]) not in (Tensor, torch.nn.Parameter)
+    is_operator = count_dispatch_modes() or type(operands[1]) not in (Tensor, torch.nn.Parameter)
     return (_operator if is_operator else _run)(key, wanted, indices, operands)
 
 

@@ -15,6 +15,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ... import _torch
+
 VECTOR_BYTES = {"avx512": 64, "avx2": 32, "baseline": 16}
 _TENSORS = Tensor, torch.nn.Parameter
 NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
@@ -67,7 +69,7 @@ def _load(name: str) -> ctypes.CDLL | None:
 
 def available() -> list[str]:
     """The back ends that were built and that this processor can run, fastest first."""
-    baseline = _load("baseline")
+    baseline = None if _torch.missing else _load("baseline")
     widest = baseline.widest_vector_bytes() if baseline else 0
     return [*(name for name, size in VECTOR_BYTES.items() if size <= widest and _load(name)), "torch"]
 
@@ -85,7 +87,7 @@ def _choose(name: str | None) -> str:
     return name
 
 
-_asked = os.environ.get("EQLAYERS_BACKEND")
+_asked = None if _torch.missing else os.environ.get("EQLAYERS_BACKEND")
 chosen = _choose(_asked)
 uses_triton = _asked == "triton"
 interprets_triton = os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes", "y")
@@ -103,7 +105,7 @@ def backend() -> str:
     With one thread count, results repeat bit for bit.
 
     When a layer leaves its kernel, the logger ``"eqlayers"`` gives each reason once, at level INFO. If the kernels were
-    not built, the first call that would have used one warns.
+    not built, or this version of torch lacks something that they need, the first call that would have used one warns.
     """
     return "triton" if uses_triton else chosen
 

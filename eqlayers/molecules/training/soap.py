@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._torch import multiply_each, subtract_each
+
 _COVARIANCE_EVERY = 2  # steps; the covariances change slowly
 
 
@@ -71,10 +73,10 @@ class Soap(torch.optim.Optimizer):
                 _refresh(state)
         rate = group["lr"] * (1 - beta2**step) ** 0.5 / (1 - beta1**step)
         if is_matrix and group["weight_decay"]:
-            torch._foreach_mul_(parameters, 1 - group["lr"] * group["weight_decay"])
+            multiply_each(parameters, 1 - group["lr"] * group["weight_decay"])
         parts = update.unbind() if is_matrix else update.split([p.numel() for p in parameters])
         changes = [part if p.ndim in (1, 2) else part.view_as(p) for part, p in zip(parts, parameters, strict=True)]
-        torch._foreach_sub_(parameters, changes, alpha=rate)
+        subtract_each(parameters, changes, alpha=rate)
 
 
 def _refresh(state: dict[str, Tensor]) -> None:
