@@ -79,7 +79,8 @@ class Model:
         self, numbers: np.ndarray, own: int, edges: Edges | None, move: Move | None, with_virials: bool
     ) -> Share:
         """``numbers`` are of the ``own`` atoms and then of the ghosts. With no ``move``, there is no other rank."""
-        share = Share(np.zeros(own), np.zeros((len(numbers), 9 if with_virials else 3)), np.zeros(6), np.zeros(0))
+        rows = np.zeros((len(numbers), 9 if with_virials else 3))  # forces and virials go to their owners together
+        share = Share(np.zeros(own), rows[:, :3], np.zeros(6), rows[:, 3:])
         left = deque(self._steps)
 
         def checked_move(is_forward: bool, rows: np.ndarray) -> None:
@@ -97,20 +98,20 @@ class Model:
             if move is not None:
                 for is_forward, width, dtype in left:
                     move(is_forward, np.zeros((len(numbers), width), dtype))
-                move(False, share.forces)
-        if not np.isfinite(share.forces[:own]).all() or not np.isfinite(share.energies).all():
+                move(False, rows)
+        if not np.isfinite(rows[:own]).all() or not np.isfinite(share.energies).all():
             raise ValueError("the model gave an energy or a force that is NaN or infinite")
-        return share._replace(forces=share.forces[:own, :3], virials=share.forces[:own, 3:])
+        return share._replace(forces=share.forces[:own], virials=share.virials[:own])
 
     def _add(self, share: Share, numbers: np.ndarray, edges: Edges, ghosts: Ghosts | None) -> None:
-        """Here, ``share.forces`` has rows for the ghosts too, and any virials as further columns."""
+        """Here, the forces and the virials have rows for the ghosts too."""
         for potential in self.simulation.potentials:
             outcome = potential.evaluate(numbers, edges, ghosts)
             share.energies[:] += self._scale * outcome.energies
-            share.forces[:, :3] += self._scale * outcome.forces()
+            share.forces[:] += self._scale * outcome.forces()
             share.virial[:] -= self._scale * outcome.by_strain().ravel()[_VOIGT]
-            if share.forces.shape[1] > 3:
-                share.forces[:, 3:] -= self._scale * outcome.by_strain_of_atoms().reshape(-1, 9)[:, _VOIGT]
+            if share.virials.size:
+                share.virials[:] -= self._scale * outcome.by_strain_of_atoms().reshape(-1, 9)[:, _VOIGT]
 
     def add_offset(self, share: Share, total: int) -> float:
         """Spread the energy that no atom has over the ``total`` atoms of the model. Returns this rank's energy.

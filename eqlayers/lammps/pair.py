@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..simulation.neighbours import Edges, by_target_and_length
+from ..simulation.neighbours import Edges, by_target_and_length, differences
 from .loading import load_model, read_options
 from .model import Model, Share, describe
 from .plugin import built
@@ -93,6 +93,8 @@ class _Style:
     model: Model
     _atoms: np.ndarray  # for each row, one of its images among LAMMPS's atoms
     _own: int  # of the rows
+    _ends: torch.Tensor  # (2, pairs): the source and the target, among LAMMPS's atoms
+    _end_rows: torch.Tensor
 
     def __init__(self, library: Any, pair: int, lmp: Any, attachment: Any) -> None:
         self.library, self.pair, self.lmp, self.attachment = library, pair, lmp, attachment
@@ -131,7 +133,8 @@ class _Style:
         try:
             if call.is_rebuilt or not np.array_equal(numbers > 0, self._is_modelled):
                 self._arrange(call, positions, numbers > 0)
-            own, edges = self._atoms[: self._own], self._edges(positions)
+            own, vectors = self._atoms[: self._own], differences(positions, *self._ends)
+            edges = Edges.within(self.model.cutoff, self._end_rows[0], self._end_rows[1], vectors)
         except BaseException:  # the other ranks wait for this one's rows
             self._rows, self._own, self._is_modelled = np.full(call.all, -1, dtype=np.int64), 0, np.zeros(0, dtype=bool)
             self.model.evaluate(np.zeros(0), 0, None, move, bool(call.with_virials))
@@ -154,12 +157,6 @@ class _Style:
         lengths = np.nan_to_num(np.linalg.norm(positions[ends[0]] - positions[ends[1]], axis=1))
         self._ends = torch.from_numpy(ends)[:, by_target_and_length(ends[1], lengths)].contiguous()
         self._end_rows = torch.from_numpy(self._rows)[self._ends]
-
-    def _edges(self, positions: np.ndarray) -> Edges:
-        points = torch.from_numpy(positions)
-        vectors = points.index_select(0, self._ends[0]).sub_(points.index_select(0, self._ends[1]))
-        lengths = torch.linalg.vector_norm(vectors, dim=1)
-        return Edges(self._end_rows[0], self._end_rows[1], vectors, lengths).select(lengths < self.model.cutoff)
 
     def _move(self, is_forward: bool, rows: np.ndarray) -> None:
         kind = 0 if is_forward else {4: 1, 8: 2}[rows.itemsize]

@@ -20,10 +20,20 @@ class Edges(NamedTuple):
     vectors: Tensor  # (edges, 3) in float64, from each target to its source
     lengths: Tensor
 
+    @classmethod
+    def within(cls, cutoff: float, source: Tensor, target: Tensor, vectors: Tensor) -> "Edges":
+        lengths = torch.linalg.vector_norm(vectors, dim=1)
+        return cls(source, target, vectors, lengths).select(lengths < cutoff)
+
     def select(self, kept: Tensor) -> "Edges":
         """Those for which ``kept`` is true."""
         chosen = kept.nonzero().squeeze(1)
         return Edges(*(values.index_select(0, chosen) for values in self))
+
+
+def differences(positions: np.ndarray, source: Tensor, target: Tensor) -> Tensor:
+    points = torch.from_numpy(np.array(positions))
+    return points.index_select(0, source).sub_(points.index_select(0, target))
 
 
 def by_target_and_length(target: np.ndarray, lengths: np.ndarray) -> Tensor:
@@ -41,12 +51,10 @@ class Pairs:
         )
 
     def edges(self, positions: np.ndarray, periods: np.ndarray, cutoff: float) -> Edges:
-        points = torch.from_numpy(np.array(positions))
-        vectors = points.index_select(0, self._source).sub_(points.index_select(0, self._target))
+        vectors = differences(positions, self._source, self._target)
         if len(periods):
             vectors.addmm_(self._shifts, torch.from_numpy(np.array(periods)))
-        lengths = torch.linalg.vector_norm(vectors, dim=1)
-        return Edges(self._source, self._target, vectors, lengths).select(lengths < cutoff)
+        return Edges.within(cutoff, self._source, self._target, vectors)
 
 
 class Configuration(NamedTuple):

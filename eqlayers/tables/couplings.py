@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,8 +43,9 @@ def spherical(terms: tuple[Term, ...]) -> Spherical:
     return Spherical(dense_matrix(terms, tuple(counts)).numpy(), rows)
 
 
-def _allowed(group: Group, a: Spherical, b: Spherical, result: Irrep) -> Iterator[tuple[Irrep, Irrep]]:
-    for i, j in itertools.product(a.rows, b.rows):
+def allowed_pairs(group: Group, a: Iterable[Irrep], b: Iterable[Irrep], result: Irrep) -> Iterator[tuple[Irrep, Irrep]]:
+    """The selection rule: those of a's and b's irreps whose product holds ``result``."""
+    for i, j in itertools.product(a, b):
         if result.odd == (i.odd != j.odd) and result.weight in group.couple(i.weight, j.weight):
             yield i, j
 
@@ -63,7 +64,7 @@ def summed(a_terms: tuple[Term, ...], b_terms: tuple[Term, ...], out_terms: tupl
     parts, values = [np.empty((0, 4), dtype=np.int64)], [np.empty(0)]
     fan_in: list[float] = []
     for result, rows in out.rows.items():
-        pairs = list(_allowed(group, a, b, result))
+        pairs = list(allowed_pairs(group, a.rows, b.rows, result))
         for i, j in pairs:
             left, right, into, value = _entries(group, i, j, result)
             shape = len(rows), len(a.rows[i]), len(b.rows[j])

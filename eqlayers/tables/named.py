@@ -16,7 +16,7 @@ from ..groups import Irrep
 from ..spaces import Term
 from ..spaces.notation import parse
 from ..spaces.symmetry import orbits
-from .couplings import Couplings, block_diagonal, spherical
+from .couplings import Couplings, allowed_pairs, block_diagonal, spherical
 from .formulas import Formula, Name, Triple
 
 Sides = tuple[tuple[Term, ...], ...]  # the terms of out, a and b
@@ -66,11 +66,11 @@ def _sparsest_basis(term: Term) -> NDArray[np.float64]:
 def all_triples(sides: Sides) -> tuple[Triple, ...]:
     """The name of every coupling: by the irreps of out, a and b."""
     group = sides[0][0].group
-    held = (sorted({irrep for term in terms for irrep in term.irreps}) for terms in sides)
+    outs, *factors = (sorted({irrep for term in terms for irrep in term.irreps}) for terms in sides)
     return tuple(
         Triple(f"{a.name},{b.name}->{out.name}", (out, a, b))
-        for out, a, b in itertools.product(*held)
-        if out.odd == (a.odd != b.odd) and out.weight in group.couple(a.weight, b.weight)
+        for out in outs
+        for a, b in allowed_pairs(group, factors[0], factors[1], out)
     )
 
 

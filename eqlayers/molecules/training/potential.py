@@ -1,6 +1,7 @@
 """Energies, forces and stresses from users' files."""
 
 import functools
+import itertools
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -162,26 +163,32 @@ class PotentialProblem(FramesProblem):
         if "stress" not in comparison.slopes:
             self.lines += diagnosis.judge_stresses([frame.labels["stress"] for frame in train])
 
-    def review(self, model: nn.Module, step: int | None) -> list[str]:
-        if not self.target.check or step not in (review.FIRST_STEP, None):
+    def review_step(self, model: nn.Module, step: int) -> list[str]:
+        """Settle what was unknown before training: by this model, and then by ones that learn the forces alone."""
+        if not self.target.check or step != review.FIRST_STEP or not (unknown := self._comparison.unknown()):
             return []
         comparison = self._comparison
-        unknown = comparison.unknown()
-        if not (comparison.quantities if step is None else unknown):
-            return []
-        slopes = review.slopes_over(model, self, comparison)
-        self._judge(comparison.settle(slopes))
         others = review.learning_forces(self, comparison.items, next(model.parameters()).device)
-        while step is not None and comparison.unknown() and (other := next(others, None)) is not None:
-            self._judge(comparison.settle(review.slopes_over(other, self, comparison)))
-        found = ", ".join(f"{name} {comparison.slopes[name]:.2g}" for name in unknown if name in comparison.slopes)
-        lines = [f"Labels over what the network predicts: {found}"] * bool(found)
-        if step is None:
-            lines += [
-                f"No network could tell whether the {name} labels fit the forces" for name in comparison.unknown()
-            ]
-            lines += diagnosis.doubt_slopes(slopes, self.target)
-        return lines
+        for each in itertools.chain([model], others):
+            self._judge(comparison.settle(review.slopes_over(each, self, comparison)))
+            if not comparison.unknown():
+                break
+        return self._settled(unknown)
+
+    def review_end(self, model: nn.Module) -> list[str]:
+        """A trained model may settle the rest, and also shows smaller factors."""
+        if not self.target.check or not self._comparison.quantities:
+            return []
+        comparison = self._comparison
+        unknown, slopes = comparison.unknown(), review.slopes_over(model, self, comparison)
+        self._judge(comparison.settle(slopes))
+        left = [f"No network could tell whether the {name} labels fit the forces" for name in comparison.unknown()]
+        return [*self._settled(unknown), *left, *diagnosis.doubt_slopes(slopes, self.target)]
+
+    def _settled(self, names: list[str]) -> list[str]:
+        slopes = self._comparison.slopes
+        found = ", ".join(f"{name} {slopes[name]:.2g}" for name in names if name in slopes)
+        return [f"Labels over what the network predicts: {found}"] * bool(found)
 
     def make_fit(self) -> Fit:
         if self.target.check:

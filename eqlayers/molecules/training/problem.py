@@ -32,8 +32,12 @@ class Problem(ABC):
     def make_model(self) -> nn.Module:
         return Model(self.config.model, self.fit)
 
-    def review(self, model: nn.Module, step: int | None) -> list[str]:
-        """What the model shows about the labels, after this step or at the end. It raises if they are wrong."""
+    def review_step(self, model: nn.Module, step: int) -> list[str]:
+        """What the model shows about the labels after this step. It raises if they are wrong."""
+        return []
+
+    def review_end(self, model: nn.Module) -> list[str]:
+        """The same for the trained model."""
         return []
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """Asking a network what the forces predict, where no simpler comparison of a potential's labels could tell."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -30,8 +31,7 @@ def learning_forces(problem: Problem, items: list[int], device: torch.device) ->
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(problem.config.seed)
         model = problem.make_model().to(device)
-    betas = settings.momentum, settings.beta2
-    optimizer = Soap(model.parameters(), settings.lr, betas, 0.0, settings.refresh, settings.nesterov)
+    optimizer = Soap.of(model.parameters(), replace(settings, weight_decay=0.0))
     size = min(problem.batch_size // problem.config.processes, len(items))
     for step in range(1, _ROUNDS * FIRST_STEP + 1):
         graph, labels = problem.batch("train", random.choice(items, size, replace=False).tolist())

@@ -183,5 +183,5 @@ def _run(
     if trainer.is_global_zero:
         reports.draw_learning_curve(run_dir, problem.error_name, progress.log)
         write_text(run_dir / "metrics.json", json.dumps(metrics, indent=2) + "\n")
-    task.review(None)  # last, so that nothing is lost
+    task.say(problem.review_end(task.model))  # last, so that nothing is lost
     return metrics

@@ -6,12 +6,13 @@ over the parameters would take a large share of a training step.
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from ..._torch import multiply_each, subtract_each
+from ..config import TrainerConfig
 
 _COVARIANCE_EVERY = 2  # steps; the covariances change slowly
 
@@ -37,6 +38,11 @@ class Soap(torch.optim.Optimizer):
             by_shape[parameter.shape if parameter.ndim == 2 else None].append(parameter)
         defaults = {"lr": lr, "betas": betas, "weight_decay": weight_decay, "refresh": refresh, "step": 0}
         super().__init__([{"params": group} for group in by_shape.values()], defaults)
+
+    @classmethod
+    def of(cls, params: Iterable[Tensor], settings: TrainerConfig) -> Self:
+        betas = settings.momentum, settings.beta2
+        return cls(params, settings.lr, betas, settings.weight_decay, settings.refresh, settings.nesterov)
 
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None

@@ -97,11 +97,7 @@ class Task(lightning.LightningModule):
         self.progress, self._optimizer_state = Progress(**checkpoint["progress"]), checkpoint["optimizer"]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        settings = self.config.trainer
-        betas = settings.momentum, settings.beta2
-        optimizer = Soap(
-            self.model.parameters(), settings.lr, betas, settings.weight_decay, settings.refresh, settings.nesterov
-        )
+        optimizer = Soap.of(self.model.parameters(), self.config.trainer)
         if self._optimizer_state is not None:
             optimizer.load_state_dict(self._optimizer_state)
         return optimizer
@@ -168,11 +164,11 @@ class Task(lightning.LightningModule):
         if self.config.trainer.max_minutes:  # all processes must follow one clock
             self.progress.seconds = self.trainer.strategy.broadcast(self.progress.seconds)
         self.trainer.should_stop = self._done() >= 1
-        self.review(self.progress.step)
+        self.say(self.problem.review_step(self.model, self.progress.step))
 
-    def review(self, step: int | None) -> None:
-        """Each process has the same weights and frames, and so the same verdict."""
-        for line in self.problem.review(self.model, step):
+    def say(self, lines: list[str]) -> None:
+        """Each process has the same weights and frames, and so the same lines."""
+        for line in lines:
             if self.trainer.is_global_zero:
                 tqdm.write(line)
 
