@@ -22,6 +22,11 @@ extensions = [
 napoleon_custom_sections = ["Shape"]
 napoleon_numpy_docstring = False
 nitpicky = True
+# A signature's types are other packages' or plain aliases, and the site links to nothing elsewhere.
+nitpick_ignore_regex = [
+    ("py:(class|obj|data)", r"(torch|collections|typing|os|ase|matplotlib|e3nn|o3|eqlayers\.\w+\.\w+)\..*")
+]
+nitpick_ignore = [("py:class", "eqlayers.adapters.Subject")]
 smartquotes = False  # it would turn a flag's -- into a dash
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -29,7 +34,7 @@ autosectionlabel_prefix_document = True
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_inherit_docstrings = False
 autodoc_preserve_defaults = True
-autodoc_typehints = "none"
+autodoc_typehints = "signature"
 add_module_names = False
 toc_object_entries_show_parents = "hide"
 

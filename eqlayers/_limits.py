@@ -11,9 +11,20 @@ class MemoryLimitError(MemoryError, ValueError):
 
 
 def set_memory_limit(nbytes: float) -> float:
-    """Set the most that one layer's weights, one constant or one dense matrix may take; return the old limit.
+    """Sets the most memory that one layer's weights, one constant or one dense matrix may take.
 
-    ``math.inf`` lifts it. :ref:`Limits <spaces:limits>` has the default, and what is counted.
+    :ref:`Limits <spaces:limits>` has the default, and says what is counted.
+
+    Args:
+        nbytes: The limit in bytes. ``math.inf`` lifts it.
+
+    Returns:
+        The limit as it was before.
+
+    Examples:
+        >>> before = set_memory_limit(16 * 2**30)
+        >>> set_memory_limit(before) // 2**30
+        16
     """
     global _limit
     if isinstance(nbytes, bool) or not isinstance(nbytes, int | float) or not nbytes > 0:

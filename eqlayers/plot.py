@@ -28,7 +28,16 @@ _MAX_SIDE = 2187  # a figure has no more pixels than this
 
 
 def parentage_scheme(space: SpaceLike) -> Figure:
-    """For each term, the weights reached as each index is coupled, with multiplicities and bridge numbers."""
+    """Draws, for each term, the weights that are reached as its indices are coupled one by one.
+
+    Each box shows how many paths lead to it, and each step shows the weight of the index that it couples.
+
+    Args:
+        space: The space whose terms are drawn.
+
+    Examples:
+        >>> plt.close(parentage_scheme("T4"))
+    """
     terms = structure(Space(space)).terms
     widths = [len(term.factors) + 1.8 for term in terms]
     rows = max(len({w for column in scheme(term.group, term.factors) for w in column}) for term in terms)
@@ -68,7 +77,15 @@ def _draw_scheme(term: Term, ax: Axes) -> None:
 
 
 def projectors(space: SpaceLike, indices: Sequence[int] | None = None) -> Figure:
-    """Heat maps of the projectors of ``Decomposition(space).paths``: all of them, or those at ``indices``."""
+    """Draws heat maps of the projectors on a space's irreducible parts.
+
+    Args:
+        space: The space to decompose.
+        indices: Which of ``Decomposition(space).paths`` to draw. By default, all are drawn.
+
+    Examples:
+        >>> plt.close(projectors("T3", indices=[0, 6]))
+    """
     ict = Decomposition(space, device="cpu")
     paths = [ict.paths[index] for index in _panels(len(ict.paths), indices, ict.space)]
     label = structure(ict.space).group.label
@@ -77,7 +94,16 @@ def projectors(space: SpaceLike, indices: Sequence[int] | None = None) -> Figure
 
 
 def basis(in_space: SpaceLike, out_space: SpaceLike, indices: Sequence[int] | None = None) -> Figure:
-    """Heat maps of the elements of ``EquivariantBasis(in_space, out_space)``: all, or those at ``indices``."""
+    """Draws heat maps of a basis of the equivariant linear maps between two spaces.
+
+    Args:
+        in_space: The space that the maps act on.
+        out_space: The space of their results.
+        indices: Which elements of ``EquivariantBasis(in_space, out_space)`` to draw. By default, all are drawn.
+
+    Examples:
+        >>> plt.close(basis("T2", "T2"))
+    """
     maps = EquivariantBasis(in_space, out_space, device="cpu")
     chosen = _panels(len(maps), indices, maps.in_space, maps.out_space)
     title = f"Maps from {maps.in_space} to {maps.out_space}"
@@ -113,7 +139,15 @@ def _heat_maps(matrices: list[Tensor], titles: list[str], title: str) -> Figure:
 
 
 def norms(space: SpaceLike, x: Tensor) -> Figure:
-    """The norm of the part of ``x`` in each irrep. For a batch, the root mean square of those norms."""
+    """Draws a bar for each irrep, with the norm of the part of some features that lies in it.
+
+    Args:
+        space: The space of the features.
+        x: The features, ``(..., space.dim)``. For a batch, a bar is the root mean square of the samples' norms.
+
+    Examples:
+        >>> plt.close(norms("T2", torch.eye(3).flatten()))
+    """
     ict = Decomposition(space, device="cpu", dtype=torch.float64)
     parts = ict.to_spherical(x.detach().to("cpu", torch.promote_types(x.dtype, torch.float64)))
     heights = [part.abs().square().sum((-2, -1)).mean().sqrt().item() for part in parts.values()]

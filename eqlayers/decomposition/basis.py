@@ -13,16 +13,27 @@ from ..tables.hom import count_weights, explain_no_map, weight_shapes
 
 
 class EquivariantBasis(LazySequence[Tensor]):
-    """The matrices P_out P_inᵀ, ``(out_space.dim, in_space.dim)``, over pairs of paths to one irrep.
+    """Lists an orthogonal basis of the equivariant linear maps between two spaces, as dense matrices.
 
-    It is a lazy sequence. The matrices are orthogonal, have Frobenius norm √(2l+1), and come in the order of
-    :class:`EquivariantLinear`'s flattened weights.
+    It is a sequence that makes each matrix when it is asked for. A matrix is P_out P_inᵀ, for the
+    :meth:`path matrices <Decomposition.path_matrix>` of two copies of one irrep. The matrices have the Frobenius norm
+    √(2l+1), and come in the order of :class:`EquivariantLinear`'s flattened weights.
 
-    >>> basis = EquivariantBasis("(2*2*2)o + (1*3)o", "(3*4)o")
-    >>> len(basis), basis[0].shape
-    (21, torch.Size([63, 146]))
-    >>> [len(EquivariantBasis(f"T{n}", f"T{n}")) for n in range(1, 10)]
-    [1, 3, 15, 91, 603, 4213, 30537, 227475, 1730787]
+    Args:
+        in_space: The space that the maps act on.
+        out_space: The space of their results. If there is no map, that is a ``ValueError``.
+        device: The device of the matrices.
+        dtype: Their precision.
+
+    Shape:
+        - Each item: ``(out_space.dim, in_space.dim)``
+
+    Examples:
+        >>> basis = EquivariantBasis("(2*2*2)o + (1*3)o", "(3*4)o")
+        >>> len(basis), basis[0].shape
+        (21, torch.Size([63, 146]))
+        >>> [len(EquivariantBasis(f"T{n}", f"T{n}")) for n in range(1, 10)]
+        [1, 3, 15, 91, 603, 4213, 30537, 227475, 1730787]
     """
 
     def __init__(
@@ -56,7 +67,18 @@ class EquivariantBasis(LazySequence[Tensor]):
         raise IndexError(index)
 
     def project(self, matrix: Tensor) -> Tensor:
-        """The equivariant map nearest to ``matrix`` in the Frobenius norm, in that matrix's precision."""
+        """Returns the equivariant map that is nearest to a matrix in the Frobenius norm.
+
+        Args:
+            matrix: Any linear map between the two spaces. The result has its precision.
+
+        Shape:
+            - Input and output: ``(out_space.dim, in_space.dim)``
+
+        Examples:
+            >>> EquivariantBasis("T1", "T1").project(torch.diag(torch.tensor([1.0, 2.0, 6.0]))).diagonal().round()
+            tensor([3., 3., 3.])
+        """
         shape = (self.out_space.dim, self.in_space.dim)
         if matrix.shape != shape:
             raise ValueError(f"expected a matrix of shape {shape} for {self}, got {tuple(matrix.shape)}")

@@ -16,15 +16,23 @@ from ..tables.copies import Path, Paths, copy_matrix, describe
 
 
 class Decomposition(FeatureModule):
-    """The orthogonal change of basis between a space and its irreps, and the projectors that it gives.
+    """Splits features into their irreducible parts, by an orthogonal change of basis.
 
-    It is an ``nn.Module`` with no parameters. Calling it is :meth:`to_spherical`.
+    It is an ``nn.Module`` with no parameters. Calling it is the same as :meth:`to_spherical`.
 
-    >>> ict = Decomposition("T2")
-    >>> [path.weights for path in ict.paths]
-    [(0, 1, 0), (0, 1, 1), (0, 1, 2)]
-    >>> ict.project(torch.arange(9.0), "0e").round().view(3, 3).diagonal()
-    tensor([4., 4., 4.])
+    Args:
+        space: The space of the features.
+
+    Shape:
+        - Input: ``(..., space.dim)``
+        - Output: a tensor ``(..., copies, 2l+1)`` for each irrep, by its name
+
+    Examples:
+        >>> ict = Decomposition("T2")
+        >>> [path.weights for path in ict.paths]
+        [(0, 1, 0), (0, 1, 1), (0, 1, 2)]
+        >>> ict.project(torch.arange(9.0), "0e").round().view(3, 3).diagonal()
+        tensor([4., 4., 4.])
     """
 
     def __init__(self, space: SpaceLike, *, device: Device = None, dtype: torch.dtype | None = None) -> None:
@@ -57,14 +65,38 @@ class Decomposition(FeatureModule):
         return self.to_spherical(x)
 
     def to_spherical(self, x: Tensor) -> dict[str, Tensor]:
-        """``(..., dim)`` to a tensor ``(..., copies, 2l+1)`` for each irrep."""
+        """Returns the components of some features in the spherical basis.
+
+        Args:
+            x: The features.
+
+        Shape:
+            - Input: ``(..., space.dim)``
+            - Output: a tensor ``(..., copies, 2l+1)`` for each irrep, by its name
+
+        Examples:
+            >>> {name: tuple(x.shape) for name, x in Decomposition("2xT2").to_spherical(torch.zeros(18)).items()}
+            {'0e': (2, 1), '1e': (2, 3), '2e': (2, 5)}
+        """
         check_features(x, self.space)
         parts = self._transform.analyze(self._floating(x).reshape(-1, self.space.dim))
         pairs = zip(self._shapes.items(), parts, strict=True)
         return {name: part.mT.reshape(*x.shape[:-1], *shape) for (name, shape), part in pairs}
 
     def from_spherical(self, parts: Mapping[str, Tensor]) -> Tensor:
-        """Undo :meth:`to_spherical`. An irrep that is left out counts as zero."""
+        """Returns the features that have these spherical components. It undoes :meth:`to_spherical`.
+
+        Args:
+            parts: The components of one or more irreps, by name. An irrep that is left out counts as zero.
+
+        Shape:
+            - Input: ``(..., copies, 2l+1)`` for each irrep
+            - Output: ``(..., space.dim)``
+
+        Examples:
+            >>> Decomposition("T2").from_spherical({"0e": torch.ones(1, 1)}).view(3, 3).diagonal()
+            tensor([0.5774, 0.5774, 0.5774])
+        """
         if not parts:
             raise ValueError(f"from_spherical needs at least one of the irreps {', '.join(self._shapes)}")
         parts = {name: self._floating(part) for name, part in parts.items()}
@@ -81,7 +113,20 @@ class Decomposition(FeatureModule):
         return self._transform.synthesize(full).view(*batch, self.space.dim)
 
     def project(self, x: Tensor, onto: str | Path) -> Tensor:
-        """The part of ``x`` in one irrep or one path, ``(..., dim) -> (..., dim)``. No matrix is formed."""
+        """Returns the part of some features that lies in one irrep, or in one copy of it. No matrix is formed.
+
+        Args:
+            x: The features.
+            onto: The name of an irrep, or one of :attr:`paths`.
+
+        Shape:
+            - Input and output: ``(..., space.dim)``
+
+        Examples:
+            >>> x = torch.randn(3, 3)
+            >>> torch.allclose(Decomposition("T2").project(x.flatten(), "1e").view(3, 3), (x - x.T) / 2, atol=1e-6)
+            True
+        """
         name = self._irrep(onto).name
         part = self.to_spherical(x)[name]
         if isinstance(onto, Path):
@@ -90,24 +135,65 @@ class Decomposition(FeatureModule):
         return self.from_spherical({name: part})
 
     def path_matrix(self, path: Path) -> Tensor:
-        """P, ``(dim, 2l+1)``, whose orthonormal columns take the path's irrep into the space."""
+        """Returns the matrix P whose orthonormal columns take one copy of an irrep into the space.
+
+        Args:
+            path: One of :attr:`paths`, which names the copy.
+
+        Shape:
+            - Output: ``(space.dim, 2l+1)``
+
+        Examples:
+            >>> ict = Decomposition("T2")
+            >>> ict.path_matrix(ict.paths[2]).shape
+            torch.Size([9, 5])
+        """
         if not isinstance(path, Path):
             raise TypeError(f"expected one of this decomposition's paths, got {path!r}")
         return copy_matrix(self.space, self._irrep(path), path.index).to(self._like)
 
     def projector(self, path: Path) -> Tensor:
-        """P Pᵀ, ``(dim, dim)``."""
+        """Returns the matrix P Pᵀ that projects on one copy of an irrep, where P is its :meth:`path_matrix`.
+
+        Args:
+            path: One of :attr:`paths`, which names the copy.
+
+        Shape:
+            - Output: ``(space.dim, space.dim)``
+
+        Examples:
+            >>> ict = Decomposition("T2")
+            >>> ict.projector(ict.paths[2]).trace().round()
+            tensor(5.)
+        """
         self._check_projector()
         matrix = self.path_matrix(path)
         return matrix @ matrix.T
 
     def projectors(self) -> Iterator[Tensor]:
-        """The projector of each of :attr:`paths`, one at a time."""
+        """Yields the :meth:`projector` of each of :attr:`paths`, one at a time.
+
+        Examples:
+            >>> torch.allclose(sum(Decomposition("T2").projectors()), torch.eye(9), atol=1e-6)
+            True
+        """
         self._check_projector()
         return map(self.projector, self.paths)
 
     def to_e3nn(self, x: Tensor) -> Tensor:
-        """``(..., dim)`` to e3nn's flat layout for ``space.irreps``."""
+        """Returns features in e3nn's flat layout for ``space.irreps``. The group must be O(3) or SO(3).
+
+        Args:
+            x: The features.
+
+        Shape:
+            - Input: ``(..., space.dim)``
+            - Output: ``(..., space.irreps.dim)``
+
+        Examples:
+            >>> Decomposition("[ij=ji]").to_e3nn(torch.eye(3).flatten()).shape
+            torch.Size([6])
+        """
         self._check_e3nn()
         parts = self.to_spherical(x)
         flat = []
@@ -118,7 +204,19 @@ class Decomposition(FeatureModule):
         return torch.cat(flat, dim=-1)
 
     def from_e3nn(self, x: Tensor) -> Tensor:
-        """Undo :meth:`to_e3nn`."""
+        """Returns the features that e3nn's flat components stand for. It undoes :meth:`to_e3nn`.
+
+        Args:
+            x: Components in e3nn's layout for ``space.irreps``.
+
+        Shape:
+            - Input: ``(..., space.irreps.dim)``
+            - Output: ``(..., space.dim)``
+
+        Examples:
+            >>> Decomposition("[ij=ji]").from_e3nn(torch.zeros(5, 6)).shape
+            torch.Size([5, 9])
+        """
         self._check_e3nn()
         runs = [(name, count, self._shapes[name][1]) for copies in self._term_copies for name, count in copies]
         sizes = [count * dim for _, count, dim in runs]

@@ -23,11 +23,21 @@ _GUARDED = "command", "commands_list", "commands_string", "file"
 def attach(
     lmp: Any, calculator: Any, elements: Sequence[str], *, charge: int | None = None, spin: int | None = None
 ) -> None:
-    """Add the calculator's energy, forces and virial to a ``lammps.lammps``, until ``unfix eqlayers``.
+    """Adds a calculator's energy, forces and virial to a running LAMMPS, until ``unfix eqlayers``.
 
-    It becomes the pair style, if LAMMPS has none. ``elements`` names each atom type's element. Call it on every rank,
-    once the box exists. An error during a run ends it on all ranks, and the command that started it raises.
-    ``charge`` and ``spin`` are those of the whole structure, for a model that embeds them.
+    The model becomes the pair style, if LAMMPS has none. Call this on every rank, once the box exists. An error during
+    a run ends it on all ranks, and the command that started it raises.
+
+    Args:
+        lmp: An instance of ``lammps.lammps``.
+        calculator: An ASE calculator that :func:`eqlayers.accelerate` translates, or one of eqlayers' own.
+        elements: The element of each atom type, or ``"NULL"`` for a type that no atom has.
+        charge: The charge of the whole structure, for a model that embeds it.
+        spin: Its spin, likewise.
+
+    Examples:
+        >>> attach(lmp, MACECalculator("my.model"), ["Si", "O"])  # doctest: +SKIP
+        >>> lmp.command("run 100")  # doctest: +SKIP
     """
     totals = {name: value for name, value in (("charge", charge), ("spin", spin)) if value is not None}
     with together(world := world_of(lmp)):

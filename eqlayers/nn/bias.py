@@ -15,16 +15,24 @@ from .meaning import Meaning, order_of_copies
 
 
 class Bias(SpaceLayer, CircuitLayer):
-    """Adds a learned bias, zero at first. ``(..., dim) -> (..., dim)``.
+    """Adds a learned bias, which starts at zero.
 
-    - ``mode="invariant"`` adds a multiple of each unit invariant tensor, such as δ/√3 for ``T2``. A space with none is
-      a warning.
-    - ``mode="norm"`` adds a length b along each irreducible component z: z + b z / √(‖z‖² + 10⁻⁸).
+    An ordinary bias would break equivariance, so there are two equivariant kinds. The parameter ``bias`` holds one
+    number for each copy of an irrep that gets a bias, in the order of :attr:`Decomposition.paths`.
 
-    ``bias`` holds one number for each copy, in the order of :attr:`Decomposition.paths`.
+    Args:
+        space: The space of the input and the output.
+        mode: With ``"invariant"``, it adds a multiple of each invariant tensor of length one, such as δ/√3 for ``T2``.
+            It warns if the space has no such tensor. With ``"norm"``, it lengthens each irreducible component z by its
+            bias b, which gives z + b z / √(‖z‖² + 10⁻⁸).
 
-    >>> Bias("T4").bias.shape, Bias("T4", mode="norm").bias.shape
-    (torch.Size([3]), torch.Size([19]))
+    Shape:
+        - Input: ``(..., space.dim)``
+        - Output: ``(..., space.dim)``
+
+    Examples:
+        >>> Bias("T4").bias.shape, Bias("T4", mode="norm").bias.shape
+        (torch.Size([3]), torch.Size([19]))
     """
 
     def __init__(

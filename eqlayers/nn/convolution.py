@@ -15,26 +15,40 @@ from .coupled import CoupledLayer
 
 
 class Convolution(CoupledLayer):
-    """Node i receives Σ product(x[j], y[e], weight[e]) over the edges e from j to i.
+    """Passes messages on a graph: node i receives Σ product(x[j], y[e], weight[e]) over the edges e from j to i.
 
-    Call it as ``conv(x, y, weight, edge_index)``, with the shapes ``(nodes, a.dim)``, ``(edges, b.dim)``,
-    ``(edges, conv.weight_numel)`` and ``(2, edges)``. Row 0 of ``edge_index`` holds the sources and row 1 the targets,
-    in any order. Spaces, weights, ``normalize`` and ``paths`` are as for :class:`TensorProduct`, so
-    ``normalize=True`` gives each message unit variance, and does not divide by the number of neighbours. On the kernel,
-    no message is stored.
+    This is the convolution of NequIP and MACE. Call it as ``conv(x, y, weight, edge_index)``. Row 0 of ``edge_index``
+    holds the sources and row 1 the targets, and the edges may be in any order. The kernel stores no message. The order
+    of the weights, and ``paths``, are as for :class:`TensorProduct`.
 
-    The result is ``(nodes, out.dim)``. ``conv(..., targets=300)`` gives 300 rows instead, for a graph between two sets
-    of nodes.
+    ``weight`` may also be a pair ``(features, matrix)``, which are a radial network's last hidden layer and its last
+    matrix. The CPU's kernel then never stores their product, provided that each term of ``b`` has one channel and each
+    term of ``a`` has all channels. With ``mix=True`` it never stores it: it sums over a node's edges first, and applies
+    the matrix once for the node.
 
-    ``weight`` may be a pair ``(features, matrix)``, of shapes ``(edges, k)`` and ``(k, conv.weight_numel)``: a radial
-    network's last hidden layer, and its last matrix. The CPU's kernel never stores their product, provided that each
-    term of ``b`` has one channel, and each of ``a`` all. With ``mix=True`` it never does: it sums over a node's edges
-    first, and applies the matrix once for the node.
+    Args:
+        a: The space of the nodes' features x.
+        b: The space of the edges' features y, which are usually harmonics.
+        out: The space of the result.
+        separate: Whether each coupling is a term of its own in the result, as for :class:`TensorProduct`.
+        couplings: The names of the products to keep, as for :class:`TensorProduct`. By default, all are kept.
+        mix: Whether every channel of ``a`` and ``b`` is joined to every channel of ``out``.
+        normalize: Whether inputs and weights of unit variance give each message unit variance. It does not divide by
+            the number of neighbours.
 
-    >>> conv = Convolution("8x0e", "0e + 1o", "8x0e + 8x1o")
-    >>> edge_index = torch.tensor([[0, 1, 2], [1, 0, 0]])
-    >>> conv(torch.randn(4, 8), torch.randn(3, 4), torch.randn(3, conv.weight_numel), edge_index).shape
-    torch.Size([4, 32])
+    Shape:
+        - x: ``(nodes, a.dim)``
+        - y: ``(edges, b.dim)``
+        - weight: ``(edges, conv.weight_numel)``, or a pair of ``(edges, k)`` and ``(k, conv.weight_numel)``
+        - edge_index: ``(2, edges)``
+        - Output: ``(nodes, out.dim)``. For a graph between two sets of nodes, ``conv(..., targets=300)`` gives 300 rows
+          instead.
+
+    Examples:
+        >>> conv = Convolution("8x0e", "0e + 1o", "8x0e + 8x1o")
+        >>> edge_index = torch.tensor([[0, 1, 2], [1, 0, 0]])
+        >>> conv(torch.randn(4, 8), torch.randn(3, 4), torch.randn(3, conv.weight_numel), edge_index).shape
+        torch.Size([4, 32])
     """
 
     def __init__(

@@ -11,13 +11,22 @@ from .base import Layer, is_real
 
 
 class Dropout(Layer):
-    """In training, zeroes each channel of each sample with probability ``p``, and divides the others by 1 - p.
+    """Zeroes whole channels at random during training, and returns its input in evaluation.
 
-    In evaluation it returns its input. ``(..., dim) -> (..., dim)``.
+    Zeroing single components, as ``nn.Dropout`` does, would break equivariance.
 
-    >>> y = Dropout("100xT1")(torch.ones(300)).view(100, 3)
-    >>> y.unique(dim=0).tolist()
-    [[0.0, 0.0, 0.0], [2.0, 2.0, 2.0]]
+    Args:
+        space: The space of the input and the output.
+        p: The probability that a channel of a sample is zeroed. The other channels are divided by 1 - p.
+
+    Shape:
+        - Input: ``(..., space.dim)``
+        - Output: ``(..., space.dim)``
+
+    Examples:
+        >>> y = Dropout("100xT1")(torch.ones(300)).view(100, 3)
+        >>> y.unique(dim=0).tolist()
+        [[0.0, 0.0, 0.0], [2.0, 2.0, 2.0]]
     """
 
     def __init__(

@@ -18,20 +18,26 @@ _VECTOR_SCALE = unit_scale(1)
 
 
 class CartesianHarmonics(HarmonicsLayer):
-    """The symmetric traceless part of r ⊗ ... ⊗ r for each rank: 1, r, r rᵀ - ‖r‖² I / 3, and so on.
+    """Computes the symmetric traceless part of r ⊗ ... ⊗ r for each rank: 1, r, r rᵀ - ‖r‖² I / 3, and so on.
 
-    ``(..., 3) -> (..., out_space.dim)``. With ``normalize=True``, r is first divided by √(‖r‖² + 10⁻⁸), so that only
-    its direction counts. The group is ``"O3"`` or ``"SO3"``.
+    Args:
+        max_rank: The highest rank.
+        normalize: Whether r is first divided by √(‖r‖² + 10⁻⁸), so that only its direction counts.
+        irreducible: Set this for new models. ``out_space`` is then ``S0 + S1 + ...``, and each rank is scaled so that
+            its spherical components are those of :class:`SphericalHarmonics`. Without it, ``out_space`` is
+            ``T0 + T1 + ...``, and a product with that space has :ref:`dead weights <pitfalls:dead weights>`.
+        group: ``"O3"`` or ``"SO3"``.
 
-    Use ``irreducible=True``. ``out_space`` is then ``S0 + S1 + ...``, and each rank is scaled so that its spherical
-    components are those of :class:`SphericalHarmonics`. Without it, ``out_space`` is ``T0 + T1 + ...``, and a product
-    with that has :ref:`dead weights <pitfalls:dead weights>`.
+    Shape:
+        - Input: ``(..., 3)``
+        - Output: ``(..., out_space.dim)``
 
-    >>> harmonics = CartesianHarmonics(2)
-    >>> harmonics(torch.tensor([0.0, 0.0, 3.0]))[4:].view(3, 3).diagonal().round()
-    tensor([-3., -3.,  6.])
-    >>> CartesianHarmonics(2, irreducible=True).out_space
-    Space('S0 + S1 + S2')
+    Examples:
+        >>> harmonics = CartesianHarmonics(2)
+        >>> harmonics(torch.tensor([0.0, 0.0, 3.0]))[4:].view(3, 3).diagonal().round()
+        tensor([-3., -3.,  6.])
+        >>> CartesianHarmonics(2, irreducible=True).out_space
+        Space('S0 + S1 + S2')
     """
 
     irreducible = False  # for a layer that release 0.3 saved whole

@@ -21,25 +21,34 @@ if TYPE_CHECKING:
 
 
 class EquivariantLinear(Layer):
-    """Every equivariant linear map, with no redundant weight: ``(..., in_space.dim) -> (..., out_space.dim)``.
+    """Holds every equivariant linear map between two spaces, with no redundant weight.
 
-    It goes to the spherical basis, applies one k′×k matrix for each irrep that both spaces hold, and goes back, as
-    :doc:`the method <method>` explains.
+    It changes to the spherical basis, applies one matrix for each irrep that both spaces hold, and changes back, as
+    :doc:`the method <method>` explains. ``weights["2e"]`` is the matrix of that irrep, with a row for each of its
+    copies in the output and a column for each in the input. It is applied as it is stored. Its rows start with length
+    one, so input of unit variance gives spherical components of unit variance.
 
-    - ``weights["2e"]`` is that irrep's matrix, applied as stored. Its rows start with length one, so unit-variance
-      input gives unit-variance spherical components.
-    - Under a real group, complex features are taken too. The weights are real, and act on both parts alike.
-    - With ``bias=True``, ``bias`` holds a multiple of each invariant tensor of the output, at first zero.
-    - With ``kinds=5``, each parameter gains a first axis of 5: a set of weights for each element. Call it as
-      ``linear(x, kind)``, where ``kind`` is an integer tensor of ``x``'s batch shape.
+    Under a real group, it takes complex features too. The weights are real, and act on both parts alike.
 
-    Spaces with no map between them are an error. An output term that nothing reaches is a warning.
+    Args:
+        in_space: The space of the input.
+        out_space: The space of the output. If no equivariant map leads to it, that is a ``ValueError``. If none reaches
+            one of its terms, that is a warning.
+        bias: Whether to add a learned multiple of each invariant tensor of the output. These start at zero.
+        kinds: The number of separate sets of weights, such as one for each element. Each parameter then gains a first
+            axis of this length, and the layer is called as ``linear(x, kind)``.
 
-    >>> layer = EquivariantLinear("8xT0 + 4xT2", "2xT2")
-    >>> {name: tuple(weight.shape) for name, weight in layer.weights.items()}
-    {'0e': (2, 12), '1e': (2, 4), '2e': (2, 4)}
-    >>> layer(torch.randn(5, 44)).shape
-    torch.Size([5, 18])
+    Shape:
+        - Input: ``(..., in_space.dim)``
+        - kind: ``(...)``, whole numbers under ``kinds``
+        - Output: ``(..., out_space.dim)``
+
+    Examples:
+        >>> layer = EquivariantLinear("8xT0 + 4xT2", "2xT2")
+        >>> {name: tuple(weight.shape) for name, weight in layer.weights.items()}
+        {'0e': (2, 12), '1e': (2, 4), '2e': (2, 4)}
+        >>> layer(torch.randn(5, 44)).shape
+        torch.Size([5, 18])
     """
 
     bias: nn.Parameter | None
@@ -81,9 +90,17 @@ class EquivariantLinear(Layer):
 
     @classmethod
     def from_e3nn(cls, linear: "o3.Linear") -> "EquivariantLinear":
-        """A layer that computes what an ``e3nn.o3.Linear`` does, from copies of its weights and biases.
+        """Builds a layer that computes what an e3nn linear layer does, from copies of its weights and biases.
 
-        It holds every equivariant map: those that ``linear`` leaves out start at zero.
+        Args:
+            linear: An ``e3nn.o3.Linear``. The new layer holds every equivariant map, and those that this one leaves out
+                start at zero.
+
+        Examples:
+            >>> from e3nn import o3
+            >>> theirs, x = o3.Linear("2x0e + 1o", "3x0e + 2x1o"), torch.randn(5, 5)
+            >>> torch.allclose(EquivariantLinear.from_e3nn(theirs)(x), theirs(x), atol=1e-5)
+            True
         """
         weights, bias = linear_weights(linear)
         like = linear.weight
@@ -131,9 +148,15 @@ class EquivariantLinear(Layer):
         return [own[name] if name in own else getattr(weights, name) for name in self._map.names]
 
     def matrix(self) -> Tensor:
-        """The dense map ``(out_space.dim, in_space.dim)``, without the bias; with kinds, one for each.
+        """Returns the layer's map as a dense matrix, without the bias. The result is differentiable by the weights.
 
-        It is differentiable.
+        Shape:
+            - Output: ``(out_space.dim, in_space.dim)``, after a first axis of ``kinds`` if the layer has those
+
+        Examples:
+            >>> layer, x = EquivariantLinear("T2", "T0 + T2"), torch.randn(9)
+            >>> torch.allclose(layer.matrix() @ x, layer(x), atol=1e-5)
+            True
         """
         weights, dim = self._weights(), self.in_space.dim
         what = f"forming the matrix of {self.in_space} -> {self.out_space}"

@@ -22,18 +22,29 @@ MAX_MONOMIALS = 200_000
 
 
 class SymmetricPower(Layer):
-    """Every equivariant polynomial of degree 1 to ``degree``, channel by channel, with no redundant weight.
+    """Holds every equivariant polynomial of each channel up to some degree, with no redundant weight.
 
-    ``(..., in_space.dim) -> (..., out_space.dim)``. Channels are as for :class:`TensorProduct`, and ``kinds`` as for
-    :class:`EquivariantLinear`.
-
-    ``weight`` is ``(channels, polynomials)``. Polynomials run over the irreps of ``out``, their copies, the degree, the
-    sorted tuples of the input's copies, then the paths, which are symmetrized as for
+    The parameter ``weight`` is ``(channels, polynomials)``. The polynomials are ordered by the irreps of ``out``, their
+    copies, the degree, the sorted tuples of the input's copies, and then the paths, which are symmetrized as for
     :ref:`symmetric terms <spaces:the basis>`.
 
-    >>> power = SymmetricPower("8x0e + 8x1o", "8x0e", degree=3)  # s, s², v·v, s³ and s v·v
-    >>> power.weight.shape, power(torch.randn(5, 32)).shape
-    (torch.Size([8, 5]), torch.Size([5, 8]))
+    Args:
+        space: The space of the input. Its group must be O(3), SO(3) or SU(2). Each term has the channels of ``out``, or
+            one channel that all share.
+        out: The space of the output. All its terms have the same number of channels.
+        degree: The highest degree. The lowest is one, so there is no constant.
+        kinds: The number of separate sets of weights, as for :class:`EquivariantLinear`. The layer is then called as
+            ``power(x, kind)``.
+
+    Shape:
+        - Input: ``(..., in_space.dim)``
+        - kind: ``(...)``, whole numbers under ``kinds``
+        - Output: ``(..., out_space.dim)``
+
+    Examples:
+        >>> power = SymmetricPower("8x0e + 8x1o", "8x0e", degree=3)  # s, s², v·v, s³ and s v·v
+        >>> power.weight.shape, power(torch.randn(5, 32)).shape
+        (torch.Size([8, 5]), torch.Size([5, 8]))
     """
 
     def __init__(

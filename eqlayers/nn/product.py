@@ -25,29 +25,13 @@ _FEWEST_CHANNELS = 4  # below these, dense matrices with the weights folded in a
 
 
 class TensorProduct(CoupledLayer):
-    """Every equivariant bilinear map, channel by channel: outer products, contractions and cross products.
+    """Holds every equivariant bilinear map of each channel: outer products, contractions and cross products.
 
-    Call it as ``product(x, y)``: ``(..., a.dim), (..., b.dim) -> (..., out.dim)``, and the batches broadcast. The
-    spaces are ``a_space``, ``b_space`` and ``out_space``. All terms of ``out`` have the same channels. A term of ``a``
-    or ``b`` has as many, or one that all channels share. Put a shared operand second: off the kernel, that is faster.
+    Call it as ``product(x, y)``. One such map is called a *coupling*. The parameter ``weight`` is
+    ``(channels, couplings)``, where the couplings are ordered by the irreps of ``out``, ``a`` and ``b``, and then by
+    their copies. The layer's spaces are ``a_space``, ``b_space`` and ``out_space``.
 
-    ``weight`` is ``(channels, couplings)``. Couplings run over the irreps of ``out``, ``a`` and ``b``, then over their
-    copies.
-
-    - With ``internal_weights=False``, call it as ``product(x, y, weight)``. ``weight`` is
-      ``(..., product.weight_numel)``: coupling by coupling, with channels fastest.
-    - With ``separate=True``, ``out`` only lists the irreps to keep. Each coupling is a term of ``out_space``, in the
-      order of a's terms, b's terms, then the result. The terms may then differ in channels, and an internal ``weight``
-      is ``(weight_numel,)``. On irreps, this is e3nn 0.6's ``uvu`` product with one output for each instruction.
-    - With ``mix=True``, every channel of ``a`` and of ``b`` is joined to every channel of ``out``, so all terms may
-      differ in channels. The weights are ``(weight_numel,)``: for each coupling, a block
-      ``(channels of a, of b, of out)``. On irreps these are the maps of e3nn's ``FullyConnectedTensorProduct``, with as
-      many weights. It excludes ``separate=True``.
-    - With ``normalize=True``, each coupling is divided by the root of its fan-in, which is the number of products that
-      add to one channel of its result. Inputs and weights of unit variance then give output of unit variance, as in
-      e3nn, and the layer's own weights start with unit variance. Without it, weights are applied as they are.
-
-    ``couplings`` keeps only the products that it names:
+    The argument ``couplings`` keeps only the products that it names. A name has one of these forms:
 
     ``"ij,jk->ik"``, ``",i->i"``, ``"ii,j->j"``
         Each triple of Cartesian terms (``T``, ``S`` or ``[...]``) whose ranks and parities fit. With its weight at one,
@@ -58,19 +42,46 @@ class TensorProduct(CoupledLayer):
     ``"1o,1o->2e"``
         Each triple of copies of these irreps, in any terms.
 
-    Couplings then run over the names, then over the terms or copies of ``out``, ``a`` and ``b``. With
-    ``separate=True``, they run over the terms of ``a`` and ``b``, then the names, and a formula's result is a term like
-    one of ``out``'s. A triple whose symmetries make a formula zero gets no weight. A name that fits nothing is a
-    ``ValueError`` that says why, and one that others add up to is a warning. Formulas need O(3) or SO(3).
+    Couplings are then ordered by the names, and then by the terms or copies of ``out``, ``a`` and ``b``. With
+    ``separate=True``, they are ordered by the terms of ``a`` and ``b`` and then by the names, and a formula's result is
+    a term like one of ``out``'s. A triple whose symmetries make a formula zero gets no weight. Formulas need O(3) or
+    SO(3).
 
-    >>> product = TensorProduct("8xT1", "T1", "8xT0 + 8xT1e + 8xT2")
-    >>> product.weight.shape, product(torch.randn(5, 24), torch.randn(5, 3)).shape
-    (torch.Size([8, 5]), torch.Size([5, 104]))
-    >>> TensorProduct("8x0e + 4x1o", "0e + 1o", "0e + 1o", separate=True).out_space
-    Space('8x0e + 8x1o + 4x1o + 4x0e')
-    >>> cross = TensorProduct("T1", "T1", "T1e", internal_weights=False, couplings=["i,j->k"])
-    >>> cross(torch.tensor([2.0, 0, 0]), torch.tensor([0, 3.0, 0]), torch.ones(1)).tolist()
-    [0.0, 0.0, 6.0]
+    Args:
+        a: The space of the first factor. Each term has the channels of ``out``, or one channel that all share.
+        b: The space of the second factor, with the same rule. Put a shared factor second, which is faster in PyTorch.
+        out: The space of the output. All its terms have the same number of channels.
+        separate: Whether each coupling is a term of its own in ``out_space``. ``out`` then only lists the irreps to
+            keep. The terms are ordered by a's terms, b's terms and then the result, and may differ in channels. An
+            internal ``weight`` is ``(weight_numel,)``. On irreps, this is e3nn 0.6's ``uvu`` product with one output
+            for each instruction.
+        internal_weights: Whether the layer has weights of its own. If not, call it as ``product(x, y, weight)``, with
+            the weights ordered by coupling and then by channel.
+        couplings: The names of the products to keep. A name that fits nothing is a ``ValueError`` that says why, and
+            one that others add up to is a warning.
+        mix: Whether every channel of ``a`` and ``b`` is joined to every channel of ``out``, so that all terms may
+            differ in channels. The weights are then ``(weight_numel,)``, with a block ``(channels of a, of b, of out)``
+            for each coupling. On irreps, these are the maps of e3nn's ``FullyConnectedTensorProduct``, with as many
+            weights. It excludes ``separate``.
+        normalize: Whether each coupling is divided by the root of its fan-in, which is the number of products that add
+            to one channel of its result. Inputs and weights of unit variance then give output of unit variance, as in
+            e3nn, and the layer's own weights start with unit variance. Otherwise, weights are applied as they are.
+
+    Shape:
+        - x: ``(..., a.dim)``
+        - y: ``(..., b.dim)``
+        - weight: ``(..., product.weight_numel)``, without internal weights
+        - Output: ``(..., out_space.dim)``, where the inputs' leading axes are broadcast
+
+    Examples:
+        >>> product = TensorProduct("8xT1", "T1", "8xT0 + 8xT1e + 8xT2")
+        >>> product.weight.shape, product(torch.randn(5, 24), torch.randn(5, 3)).shape
+        (torch.Size([8, 5]), torch.Size([5, 104]))
+        >>> TensorProduct("8x0e + 4x1o", "0e + 1o", "0e + 1o", separate=True).out_space
+        Space('8x0e + 8x1o + 4x1o + 4x0e')
+        >>> cross = TensorProduct("T1", "T1", "T1e", internal_weights=False, couplings=["i,j->k"])
+        >>> cross(torch.tensor([2.0, 0, 0]), torch.tensor([0, 3.0, 0]), torch.ones(1)).tolist()
+        [0.0, 0.0, 6.0]
     """
 
     weight: nn.Parameter | None

@@ -18,20 +18,31 @@ _SERIES = 0.1  # under this, the derivatives of sin(x) / x would cancel to noise
 
 
 class RadialBasis(Layer):
-    """``count`` functions of a length r, which fall smoothly to zero at ``cutoff`` and stay there.
+    """Computes functions of a length r, which fall smoothly to zero at a cutoff and stay there.
 
-    ``(...) -> (..., count)``. It has no weights. With c the cutoff, s = r / c and n counted from zero, function n is:
+    It has no weights. With c for the cutoff, s = r / c and n counted from zero, function n of each kind is:
 
     - ``"bessel"``: √(2/c) sin((n+1) π s) / r, times 1 - 28 s⁶ + 48 s⁷ - 21 s⁸, as in DimeNet and NequIP. Three
       derivatives vanish at c.
-    - ``"gaussian"``: exp(-((count-1) s - n)² / 2), cut off at 10⁻¹⁴, times that polynomial. Two derivatives vanish.
-    - ``"log"``, the demo's, for bonds in Å: cos(n π log(r/0.9) / log(max(c/0.9, 2))) / √(n+1), times (1 - s⁴)² · 2/r.
-      One derivative vanishes. Waves in the logarithm resolve stiff, short bonds. Fast waves count less, and so do far
+    - ``"gaussian"``: exp(-((count-1) s - n)² / 2), cut off at 10⁻¹⁴, times that polynomial. Two derivatives vanish at
+      c.
+    - ``"log"``, for bonds in Å: cos(n π log(r/0.9) / log(max(c/0.9, 2))) / √(n+1), times (1 - s⁴)² · 2/r. One
+      derivative vanishes at c. Waves in the logarithm resolve stiff, short bonds. Fast waves count less, and so do far
       atoms. It is constant below 0.01.
 
-    >>> RadialBasis(3, cutoff=2.0)(torch.tensor([1.0, 2.5])).abs().round(decimals=2)
-    tensor([[0.8600, 0.0000, 0.8600],
-            [0.0000, 0.0000, 0.0000]])
+    Args:
+        count: The number of functions.
+        cutoff: The length from which all of them are zero.
+        kind: One of the three kinds above.
+
+    Shape:
+        - Input: ``(...)``
+        - Output: ``(..., count)``
+
+    Examples:
+        >>> RadialBasis(3, cutoff=2.0)(torch.tensor([1.0, 2.5])).abs().round(decimals=2)
+        tensor([[0.8600, 0.0000, 0.8600],
+                [0.0000, 0.0000, 0.0000]])
     """
 
     def __init__(

@@ -16,13 +16,24 @@ _SHORTEST = 1e-12  # as in torch.nn.functional.normalize
 
 
 class SphericalHarmonics(HarmonicsLayer):
-    """e3nn's harmonics with ``normalization="component"``: on the unit sphere, weight l has the length √(2l+1).
+    """Computes the real spherical harmonics of a vector.
 
-    ``(..., 3) -> (..., out_space.dim)``, where ``out_space`` is ``0e + 1o + 2e + ...``. Weight l grows as ‖r‖ˡ,
-    unless ``normalize=True``; the zero vector then gives zero for each l > 0.
+    They are e3nn's with ``normalization="component"``: on the unit sphere, the harmonics of weight l have the length
+    √(2l+1). ``out_space`` is ``0e + 1o + 2e + ...``.
 
-    >>> SphericalHarmonics(1, normalize=True)(torch.tensor([0.0, 2.0, 0.0])).square().round().tolist()
-    [1.0, 0.0, 3.0, 0.0]
+    Args:
+        max_weight: The highest weight l.
+        normalize: Whether only the vector's direction counts. The zero vector then gives zero for each l > 0.
+            Otherwise, the harmonics of weight l grow as ‖r‖ˡ.
+        group: ``"O3"`` or ``"SO3"``.
+
+    Shape:
+        - Input: ``(..., 3)``
+        - Output: ``(..., out_space.dim)``
+
+    Examples:
+        >>> SphericalHarmonics(1, normalize=True)(torch.tensor([0.0, 2.0, 0.0])).square().round().tolist()
+        [1.0, 0.0, 3.0, 0.0]
     """
 
     def __init__(

@@ -24,21 +24,27 @@ LAYOUTS = ("channels_first", "channels_last")
 
 @dataclass(frozen=True, init=False, repr=False)
 class Space:
-    """An immutable direct sum of terms. Features are plain tensors ``(..., space.dim)``.
+    """Describes what features mean, as an immutable direct sum of terms such as scalars, vectors and tensors.
 
-    ``spec`` is a string in :doc:`the notation <spaces>`, an e3nn ``Irreps`` or its list of pairs, or a ``Space``.
-    ``group`` is ``"O3"`` and ``layout`` is ``"channels_first"``, unless given or taken from a ``Space``. ``a + b`` is
-    the direct sum, and ``3 * space`` has three times the channels in each term.
+    The features themselves are plain tensors ``(..., space.dim)``. ``a + b`` is the direct sum of two spaces, and
+    ``3 * space`` has three times the channels in each term.
 
     :meth:`dot`, :meth:`norm`, :meth:`scale` and :meth:`transform` broadcast their batches, run on the kernels to any
     derivative, and work under ``torch.func``, ``torch.compile`` and export. They take components as they are, and
     enforce no index symmetry.
 
-    >>> space = Space("4xT0 + 2xT2")
-    >>> space.dim, space.multiplicities
-    (22, {'0e': 6, '1e': 2, '2e': 2})
-    >>> [tuple(part.shape) for part in space.split(space.randn(5))]
-    [(5, 4), (5, 2, 3, 3)]
+    Args:
+        spec: A string in :doc:`the notation <spaces>`, an e3nn ``Irreps`` or its list of pairs, or another ``Space``.
+        group: The name of :doc:`the group <groups>`. By default it is ``"O3"``, or that of a given ``Space``.
+        layout: ``"channels_first"`` or ``"channels_last"``, which says whether a term's channels or its components are
+            its slower axis. By default it is the first, or that of a given ``Space``.
+
+    Examples:
+        >>> space = Space("4xT0 + 2xT2")
+        >>> space.dim, space.multiplicities
+        (22, {'0e': 6, '1e': 2, '2e': 2})
+        >>> [tuple(part.shape) for part in space.split(space.randn(5))]
+        [(5, 4), (5, 2, 3, 3)]
     """
 
     _structure: Structure
@@ -75,7 +81,18 @@ class Space:
 
     @classmethod
     def cartesian(cls, rank: int, channels: int = 1, *, group: str = "O3", layout: str = "channels_first") -> "Space":
-        """``channels`` Cartesian tensors of one rank."""
+        """Returns the space of some Cartesian tensors of one rank.
+
+        Args:
+            rank: The number of indices of each tensor.
+            channels: The number of tensors.
+            group: The name of the group.
+            layout: The order of channels and components, as for :class:`Space`.
+
+        Examples:
+            >>> Space.cartesian(2, channels=4)
+            Space('4xT2')
+        """
         return cls(f"{channels}xT{rank}", group=group, layout=layout)
 
     def __str__(self) -> str:
@@ -132,7 +149,20 @@ class Space:
         )
 
     def split(self, x: Tensor) -> list[Tensor]:
-        """A view of each term: ``(..., channels, 3, 3)``, or ``(..., 3, 3, channels)`` with channels last."""
+        """Returns a view of each term of some features, in the term's full shape.
+
+        Args:
+            x: The features.
+
+        Shape:
+            - Input: ``(..., dim)``
+            - Output: a tensor for each term. For ``T2`` it is ``(..., channels, 3, 3)``, or ``(..., 3, 3, channels)``
+              with channels last.
+
+        Examples:
+            >>> [tuple(part.shape) for part in Space("2xT1 + T2").split(torch.zeros(5, 15))]
+            [(5, 2, 3), (5, 1, 3, 3)]
+        """
         check_features(x, self)
         parts = x.split([term.dim for term in self._structure.terms], dim=-1)
         return [
@@ -141,9 +171,19 @@ class Space:
         ]
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
-        """Flat features from one shaped tensor a term.
+        """Returns flat features, from one tensor for each term. It undoes :meth:`split`.
 
-        A single channel's axis may be left out. An axis of length one in its place is read as the channel.
+        Args:
+            parts: The terms in their full shapes. The axis of a single channel may be left out. An axis of length one
+                in its place is read as the channel.
+
+        Shape:
+            - Input: the shapes that :meth:`split` gives
+            - Output: ``(..., dim)``
+
+        Examples:
+            >>> Space("2xT1 + T2").join([torch.zeros(5, 2, 3), torch.zeros(5, 3, 3)]).shape
+            torch.Size([5, 15])
         """
         if isinstance(parts, Tensor):
             raise TypeError("join takes a list with one tensor a term: write space.join([x])")
@@ -164,7 +204,22 @@ class Space:
         dtype: torch.dtype | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Features ``(*batch, dim)`` with standard normal spherical components, and any index symmetry."""
+        """Draws features whose spherical components are standard normal. They have their terms' index symmetry.
+
+        Args:
+            batch: The leading axes of the result.
+            device: The device of the result.
+            dtype: The precision of the result, which is complex under a unitary group.
+            generator: The source of the random numbers. By default, it is torch's global one.
+
+        Shape:
+            - Output: ``(*batch, dim)``
+
+        Examples:
+            >>> strain = Space("[ij=ji]").randn(5).view(5, 3, 3)
+            >>> torch.allclose(strain, strain.mT)
+            True
+        """
         dtype = self._structure.dtype(dtype)
         check_memory(f"random features of {self}", torch.Size(batch).numel() * self.dim, dtype.itemsize)
         x = torch.randn(*batch, self.dim, device=device, dtype=dtype, generator=generator)
@@ -210,12 +265,19 @@ class Space:
     # These run on the kernels. Their folder builds on this one, so it is imported at the call.
 
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
-        """The sum of x y over each channel's components, ``(..., dim), (..., dim) -> (..., channels)``.
+        """Returns the inner product of each channel, which is the sum of x y over its components.
 
-        A complex x is conjugated.
+        Args:
+            x: The first features. They are conjugated if they are complex.
+            y: The second features.
 
-        >>> Space("T0 + T1").dot(torch.tensor([2.0, 1, 2, 3]), torch.tensor([5.0, 1, 1, 1]))
-        tensor([10.,  6.])
+        Shape:
+            - Inputs: ``(..., dim)`` each
+            - Output: ``(..., channels)``
+
+        Examples:
+            >>> Space("T0 + T1").dot(torch.tensor([2.0, 1, 2, 3]), torch.tensor([5.0, 1, 1, 1]))
+            tensor([10.,  6.])
         """
         from ..execution.channels import dot
 
@@ -242,10 +304,19 @@ class Space:
         return norm(self._structure, self._floating(x), check_eps(eps))
 
     def scale(self, x: Tensor, s: Tensor) -> Tensor:
-        """Each channel times its number, ``(..., dim), (..., channels) -> (..., dim)``.
+        """Multiplies each channel by a number. This is equivariant if those numbers are invariant.
 
-        >>> Space("T0 + T1").scale(torch.ones(4), torch.tensor([2.0, 3.0]))
-        tensor([2., 3., 3., 3.])
+        Args:
+            x: The features.
+            s: A factor for each channel.
+
+        Shape:
+            - Inputs: ``(..., dim)`` and ``(..., channels)``
+            - Output: ``(..., dim)``
+
+        Examples:
+            >>> Space("T0 + T1").scale(torch.ones(4), torch.tensor([2.0, 3.0]))
+            tensor([2., 3., 3., 3.])
         """
         from ..execution.channels import scale
 
@@ -259,10 +330,21 @@ class Space:
         return scale(self._structure, x, s if s.is_floating_point() or s.is_complex() else s.to(x.dtype))
 
     def transform(self, x: Tensor, g: Tensor) -> Tensor:
-        """Act on features ``(..., dim)`` with a group element's matrix ``(n, n)``, or with one for each sample.
+        """Applies a group element, such as a rotation, to features.
 
-        The latter are ``(..., n, n)``. A matrix that is not in the group is refused. It cannot look under
-        ``torch.func``, ``torch.compile`` or export, and does not wait for a batch on another device.
+        Args:
+            x: The features.
+            g: The element's matrix, or one for each sample. A matrix that is not in the group is refused. That is not
+                checked under ``torch.func``, ``torch.compile`` or export, nor for a batch of matrices on another device
+                than the CPU.
+
+        Shape:
+            - Inputs: ``(..., dim)``, and ``(n, n)`` or ``(..., n, n)``, where n is 3 under O(3)
+            - Output: ``(..., dim)``
+
+        Examples:
+            >>> Space("T0 + T1").transform(torch.ones(4), -torch.eye(3))
+            tensor([ 1., -1., -1., -1.])
         """
         from ..execution.action import as_elements, transform
 

@@ -36,20 +36,28 @@ def equivariance_error(
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
 ) -> float:
-    """The largest ‖f(g x) - g f(x)‖ / ‖f(x)‖ of any output's term, over random inputs and group elements g.
-
-    If the group has reflections, every second g is one. For several inputs or outputs, give a list of spaces.
-    Inputs are ``(batch, dim)``, with the device and dtype of ``f`` if it is a module. Output that is not
-    finite gives infinity. The global random state is left alone.
+    """Returns the largest ‖f(g x) - g f(x)‖ / ‖f(x)‖ of any term of the output, for random x and group elements g.
 
     Each term is measured by itself, so a large energy hides no wrong vector. The error of a term that is zero but for
-    rounding is measured against the numbers that cancelled in it, up to the size of the largest input or output. A
-    large constant in a term makes this number small, so use :func:`assert_equivariant` for a verdict.
+    rounding is measured against the numbers that cancelled in it, up to the size of the largest input or output. Output
+    that is not finite gives infinity. A large constant in a term makes this number small, so use
+    :func:`assert_equivariant` for a verdict.
 
-    >>> equivariance_error(torch.linalg.cross, ["T1", "T1"], "T1e") < 1e-5
-    True
-    >>> equivariance_error(torch.linalg.cross, ["T1", "T1"], "T1") > 1
-    True
+    Args:
+        f: A module or a function, which takes a tensor ``(batch, dim)`` for each input.
+        in_space: The space of the input, or a list of spaces for several inputs.
+        out_space: The space of the output, or a list of spaces for several outputs.
+        trials: The number of group elements. If the group has reflections, every second element is one.
+        batch: The number of samples for each element.
+        seed: The seed of the random numbers. The global random state is left alone.
+        device: The device of the inputs. By default, it is that of ``f`` if that is a module.
+        dtype: The precision of the inputs, with a default that is found in the same way.
+
+    Examples:
+        >>> equivariance_error(torch.linalg.cross, ["T1", "T1"], "T1e") < 1e-5
+        True
+        >>> equivariance_error(torch.linalg.cross, ["T1", "T1"], "T1") > 1
+        True
     """
     subject = Subject(f, in_space, out_space, batch, device, dtype)
     errors = (_relative_errors(trial, subject.dtype) for trial in _trials(subject, trials, seed)[0])

@@ -41,27 +41,34 @@ def assert_equivariant_on(
     trials: int = 8,
     seed: int = 0,
 ) -> None:
-    """Raise ``AssertionError`` unless the ``outputs`` move with the ``inputs``, by rotations, reflections and shifts.
+    """Raises ``AssertionError`` unless a model's outputs move with its data, by rotations, reflections and shifts.
 
-    This checks a whole model on your data. Each term is judged as by :func:`assert_equivariant`, and its variation is
-    found by shaking the inputs. A term may vanish on your data, as the forces in a perfect crystal do. The check is
-    then repeated with shaken positions.
+    Each term is judged as by :func:`assert_equivariant`, and its variation is found by shaking the inputs. A term may
+    vanish on your data, as the forces in a perfect crystal do. The check is then repeated with shaken positions.
 
-    - It calls ``model(data)`` on a dict or a torch-geometric ``Data``, and ``model(*data)`` on a tuple, each time on a
-      deep copy.
-    - ``inputs`` and ``outputs`` give a space for each entry that moves, as ``{"pos": "position", "cell": "3xT1"}``
-      does. A ``"position"`` is a vector that is also translated, and may be an output.
-    - A tuple's entries are named by position, or by a list with ``None`` for the others. A lone tensor needs only its
-      space.
-    - Tensors may be flat or have their full shape. One ``Space`` among the names sets the group and layout of all.
-    - A failure names the term, the kind of motion, and the first submodule that breaks the symmetry. Forward hooks find
-      that from the lengths of the rows of hidden features, so a fault that changes no length, such as a wrong parity,
-      has no submodule.
+    A failure names the term, the kind of motion, and the first submodule that breaks the symmetry. Forward hooks find
+    that submodule from the lengths of the rows of hidden features. So a fault that changes no length, such as a wrong
+    parity, is reported without one.
 
-    >>> def spring(data):
-    ...     bond = data["pos"][1] - data["pos"][0]
-    ...     return {"energy": bond @ bond / 2, "forces": torch.stack([bond, -bond])}
-    >>> assert_equivariant_on(spring, {"pos": torch.eye(3)[:2]}, {"pos": "position"}, {"energy": "T0", "forces": "T1"})
+    Args:
+        model: It is called as ``model(data)`` on a dict or a torch-geometric ``Data``, and as ``model(*data)`` on a
+            tuple, each time on a deep copy.
+        data: One real input of the model. Its tensors may be flat or have their full shape.
+        inputs: A space for each entry of the data that moves, as in ``{"pos": "position", "cell": "3xT1"}``. A
+            ``"position"`` is a vector that is also translated. A tuple's entries are named by their places, or by a
+            list with ``None`` for the others. A lone tensor needs only its space. One ``Space`` among these names sets
+            the group and the layout of all.
+        outputs: The same for the model's result, which may also hold a ``"position"``.
+        tolerance: The relative error that passes whatever the noise is, as for :func:`assert_equivariant`.
+        trials: The number of group elements. If the group has reflections, every second element is one.
+        seed: The seed of the random motions.
+
+    Examples:
+        >>> def spring(data):
+        ...     bond = data["pos"][1] - data["pos"][0]
+        ...     return {"energy": bond @ bond / 2, "forces": torch.stack([bond, -bond])}
+        >>> data = {"pos": torch.eye(3)[:2]}
+        >>> assert_equivariant_on(spring, data, {"pos": "position"}, {"energy": "T0", "forces": "T1"})
     """
     check_trials(trials)
     check_tolerance(tolerance)

@@ -106,6 +106,10 @@ def backend() -> str:
 
     When a layer leaves its kernel, the logger ``"eqlayers"`` gives each reason once, at level INFO. If the kernels were
     not built, or this version of torch lacks something that they need, the first call that would have used one warns.
+
+    Examples:
+        >>> backend() in ("avx512", "avx2", "baseline", "torch", "triton")
+        True
     """
     return "triton" if uses_triton else chosen
 

@@ -19,9 +19,10 @@ from .evaluator import Evaluator
 
 
 class Predictor:
-    """A trained model, as :func:`load` gives it. See :doc:`prediction <prediction>`.
+    """A trained model, as :func:`load` returns it. :doc:`The page on prediction <prediction>` shows it at work.
 
-    ``target`` and ``unit`` say what it predicts; ``elements``, which it has seen.
+    Its attributes ``target`` and ``unit`` say what it predicts, and ``elements`` lists the elements that it was trained
+    on.
     """
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -30,10 +31,17 @@ class Predictor:
         self.elements = tuple(chemical_symbols[number] for number in evaluator.fit.elements)
 
     def predict(self, atoms: Atoms | Iterable[Atoms]) -> Any:
-        """The target in its full shape: a number, a vector ``(3,)``, a tensor ``(3, 3)`` and so on.
+        """Returns the model's target for one structure or several, as NumPy values. A potential gives the energy.
 
-        A potential gives the energy. A label of atoms has an axis for them in front. Several structures give one
-        more axis before that, or a list if the label is of atoms. Positions are in Å.
+        Args:
+            atoms: An ASE ``Atoms``, or several of them, with positions in Å.
+
+        Shape:
+            - Output: the target's full shape, such as ``()``, ``(3,)`` or ``(3, 3)``. A label of atoms has an axis for
+              them in front. Several structures give one more axis before that, or a list if the label is of atoms.
+
+        Examples:
+            >>> load("runs/mine/best.ckpt").predict(ase.build.molecule("H2O"))  # doctest: +SKIP
         """
         evaluator, prepared = self._evaluator, []
         for number, structure in enumerate([atoms] if isinstance(atoms, Atoms) else atoms):
@@ -47,7 +55,11 @@ class Predictor:
         return values if evaluator.name in evaluator.per_atom else np.reshape(values, (len(values), *evaluator.shape))
 
     def calculator(self) -> Calculator:
-        """An ASE calculator of energy, forces and stress, for a model trained with ``target=potential``."""
+        """Returns an ASE calculator of energy, forces and stress, for a model trained with ``target=potential``.
+
+        Examples:
+            >>> atoms.calc = load("runs/mine/best.ckpt").calculator()  # doctest: +SKIP
+        """
         if not self._evaluator.is_potential:
             raise UserError(
                 f"a calculator needs a model trained with target=potential; this one predicts {self.target}"
@@ -74,5 +86,14 @@ def load_evaluator(
 def load(
     checkpoint: str | os.PathLike[str], device: torch.device | str = "cpu", dtype: torch.dtype | None = None
 ) -> Predictor:
-    """The model in a run's ``best.ckpt`` or ``last.ckpt``, in float32 unless told. It runs no code of the file's."""
+    """Loads a trained model for prediction. It runs no code from the file.
+
+    Args:
+        checkpoint: A run's ``best.ckpt`` or ``last.ckpt``.
+        device: The device on which the model runs.
+        dtype: Its precision. By default, that is float32.
+
+    Examples:
+        >>> model = load("runs/mine/best.ckpt", dtype=torch.float64)  # doctest: +SKIP
+    """
     return Predictor(load_evaluator(checkpoint, device, dtype))
