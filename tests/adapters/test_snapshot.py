@@ -1,4 +1,5 @@
 import copy
+import ctypes
 import dataclasses
 import functools
 import io
@@ -60,7 +61,7 @@ CHANGES = {
     "a list": lambda model: model.settings["sizes"].append(3),
     "an array": lambda model: model.settings["scales"].fill(2),
     "a record": lambda model: setattr(model[0].options.inner, "scale", 2.0),
-    "a write through DLPack": lambda model: np.from_dlpack(model[1].running_var).fill(2),
+    "a write through a raw pointer": lambda model: ctypes.memset(model[1].running_var.data_ptr(), 0, 4),
     "exchanged rows": lambda model: model[0].weight.data.copy_(model[0].weight.data.flip(0)),
     "a class": lambda model: setattr(model[2], "__class__", nn.ReLU),
     "a hook": lambda model: model[1].register_forward_pre_hook(print),
