@@ -32,7 +32,7 @@ class Edges(NamedTuple):
 
 
 def differences(positions: np.ndarray, source: Tensor, target: Tensor) -> Tensor:
-    points = torch.from_numpy(np.array(positions))
+    points = torch.from_numpy(positions)
     return points.index_select(0, source).sub_(points.index_select(0, target))
 
 
@@ -51,7 +51,7 @@ class Pairs:
         )
 
     def edges(self, positions: np.ndarray, periods: np.ndarray, cutoff: float) -> Edges:
-        vectors = differences(positions, self._source, self._target)
+        vectors = differences(np.array(positions), self._source, self._target)
         if len(periods):
             vectors.addmm_(self._shifts, torch.from_numpy(np.array(periods)))
         return Edges.within(cutoff, self._source, self._target, vectors)

@@ -84,12 +84,13 @@ class Comparison:
             pairs = pairs[is_learned[pairs].all(1) & [_differ(*(forces[n][0] for n in pair)) for pair in pairs]]
             given = self._changes(name, [frame.labels for frame in self._frames], pairs)
             expected = self._changes(name, predicted, pairs)
-            slope = _slope(given, expected, _LEAST_CORRELATION)
+            agreement = _agreement(given, expected)
             if name == "stress":
                 self.better_order = self.better_order or self._better_order(given, expected)
-                slope = slope or _rough_slope(given, expected)
-            if slope is not None:
-                found[name] = slope
+            # A weak correlation tells a stress's sign, and a size that is either about right or very far off.
+            is_plain = name == "stress" and not math.log(3) < abs(math.log(agreement.ratio)) < math.log(_VAGUE)
+            if agreement.counts(_LEAST_FOR_STRESS if is_plain else _LEAST_CORRELATION):
+                found[name] = agreement.slope
         return found
 
     def _better_order(self, labels: np.ndarray, predicted: np.ndarray) -> str | None:
@@ -120,7 +121,8 @@ class Comparison:
             if (work := _work(one, other)) is not None:
                 rows.append([(other.labels["energy"] - one.labels["energy"]).item(), -work])
         table = np.reshape(rows, (-1, 2))
-        return _slope(table[:, :1], table[:, 1:], _LEAST_FOR_WORK)
+        agreement = _agreement(table[:, :1], table[:, 1:])
+        return agreement.slope if agreement.counts(_LEAST_FOR_WORK) else None
 
 
 def _sample(frames: Sequence[Frame], neighbours: float) -> list[int]:
@@ -162,6 +164,10 @@ class _Agreement(NamedTuple):
     ratio: float = 1.0  # of the labels' size to the prediction's
     freedom: float = 1.0
 
+    @property
+    def slope(self) -> float:
+        return math.copysign(self.ratio, self.correlation)
+
     def counts(self, least_correlation: float) -> bool:
         significance = abs(self.correlation) * math.sqrt((self.freedom - 1) / max(1 - self.correlation**2, 1e-12))
         return abs(self.correlation) >= least_correlation and significance >= _LEAST_SIGNIFICANCE
@@ -180,14 +186,3 @@ def _agreement(labels: np.ndarray, predicted: np.ndarray) -> _Agreement:
     labels, predicted = ((rows[is_changed] / excess[:, None]).ravel() for rows in (labels, predicted))
     sizes = np.linalg.norm([labels, predicted], axis=1)
     return _Agreement(float(labels @ predicted / sizes.prod()), float(sizes[0] / sizes[1]), freedom)
-
-
-def _slope(labels: np.ndarray, predicted: np.ndarray, least_correlation: float) -> float | None:
-    found = _agreement(labels, predicted)
-    return math.copysign(found.ratio, found.correlation) if found.counts(least_correlation) else None
-
-
-def _rough_slope(labels: np.ndarray, predicted: np.ndarray) -> float | None:
-    """Of stresses. It tells a sign, and a size that is either about right or very far off."""
-    slope = _slope(labels, predicted, _LEAST_FOR_STRESS)
-    return None if slope is None or math.log(3) < abs(math.log(abs(slope))) < math.log(_VAGUE) else slope
