@@ -23,6 +23,19 @@ class _Detaching(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+class Unsaved:
+    """A part of an object's state that a copy keeps, and that a pickle leaves out: it loads as ``None``."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Unsaved":
+        return Unsaved(copy.deepcopy(self.value, memo))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+
 def deep_copy(value: Value, shared: dict[int, Any] | None = None) -> Value:
     """``copy.deepcopy``, whose tensors can be trained and have no history."""
     with torch.inference_mode(False), _Detaching():

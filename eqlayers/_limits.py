@@ -1,6 +1,8 @@
 """Limits on arguments. A request that cannot fit in memory is refused from its size alone."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from decimal import Decimal
 
 _limit: float = 4 * 2**30
@@ -31,6 +33,16 @@ def set_memory_limit(nbytes: float) -> float:
         raise ValueError(f"the memory limit is a positive number of bytes, got {nbytes!r}")
     previous, _limit = _limit, nbytes
     return previous
+
+
+@contextlib.contextmanager
+def without_memory_limit() -> Iterator[None]:
+    """For loading a layer, which may have been built under a higher limit."""
+    previous = set_memory_limit(math.inf)
+    try:
+        yield
+    finally:
+        set_memory_limit(previous)
 
 
 def format_bytes(nbytes: float) -> str:

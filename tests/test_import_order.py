@@ -9,7 +9,7 @@ from pathlib import Path
 import eqlayers
 
 PACKAGE = Path(eqlayers.__file__).parent
-ORDER = ["_torch", "_cache", "_limits", "_linalg", "_copies", "groups", "spaces", "tables", "execution"]
+ORDER = ["_torch", "_cache", "_limits", "_linalg", "_copies", "_compat", "groups", "spaces", "tables", "execution"]
 ORDER += ["decomposition", "nn", "testing", "mlp", "plot", "inspection", "simulation", "adapters"]
 ORDER += ["configs", "molecules", "lammps"]
 # A space's own operations import their back ends when they are called.

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._cache import isolated
+from .._copies import Unsaved
 from .._torch import GLOBAL_HOOKS, constant_under_compile
 from ..execution.module import has_hooks
 from .provenance import foreign_code
@@ -140,13 +141,14 @@ class Accelerated(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         is_current = self._snapshot is FIXED or self._snapshot is not None and self._snapshot.holds([self])
-        return super().__getstate__() | {"_plan": self._plan if is_current else None, "_snapshot": None}
+        return super().__getstate__() | {"_plan": Unsaved(self._plan if is_current else None), "_snapshot": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.3 and those before it saved a plan even if that was out of date, and no ``_snapshot``."""
+        """A copy keeps the plan. A module from a file, of any release, makes a new one at its first call."""
         super().__setstate__(state)
         vars(self).pop("_planned_for", None)
-        self._snapshot = Snapshot([self], weights=False) if "_snapshot" in state and self._plan is not None else None
+        self._plan = self._plan.value if isinstance(self._plan, Unsaved) else None
+        self._snapshot = None if self._plan is None else Snapshot([self], weights=False)
         if self._snapshot is None or self._snapshot.doubt:  # a class may have been patched since
             self._plan = self._snapshot = None
 

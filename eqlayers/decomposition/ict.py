@@ -41,6 +41,9 @@ class Decomposition(FeatureModule):
         check_space(space, dtype)
         super().__init__(device, dtype)
         self.space = space
+        self._make_tables()
+
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
         counts = structure(self.space).counts
         self._irreps = {irrep.name: irrep for irrep in counts}
         self._shapes = {irrep.name: (count, irrep.dim) for irrep, count in counts.items()}

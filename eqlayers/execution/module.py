@@ -9,7 +9,14 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from .._cache import isolated
+from .._compat import upgrade
+from .._copies import Unsaved
+from .._limits import without_memory_limit
 from .constants import Constant, Device, is_plain
+
+
+def _empty_constant() -> Constant:
+    return Constant(isolated(lambda: torch.empty(0, dtype=torch.float64)))
 
 
 class ExactModule(nn.Module):
@@ -47,6 +54,9 @@ class ExactModule(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy has its constants ready too. Without them, torch 2.6 could not export it before a first call."""
         super().__setstate__(state)
+        self._ready_constants()
+
+    def _ready_constants(self) -> None:
         buffers = {name: buffer for name, buffer in self._buffers.items() if buffer is not None and is_plain(buffer)}
         for name, constant in self._constants.items():
             if constant.is_index or name in buffers:
@@ -90,14 +100,54 @@ class ExactModule(nn.Module):
 
 
 class FeatureModule(ExactModule):
-    """A module that users call. Its empty buffer ``_like`` has its device and dtype, with or without weights."""
+    """A module that users call. Its empty buffer ``_like`` has its device and dtype, with or without weights.
+
+    A pickle holds its arguments, parameters, buffers and hooks. What :meth:`_build` makes is made again on loading.
+    """
 
     _like: Tensor
+    _built: frozenset[str] = frozenset()  # the names of those attributes, submodules and buffers
 
     def __init__(self, device: Device, dtype: torch.dtype) -> None:
         super().__init__()
         self.register_buffer("_like", torch.empty(0, device=device, dtype=dtype), persistent=False)
-        self._constants["_like"] = Constant(isolated(lambda: torch.empty(0, dtype=torch.float64)))
+        self._constants["_like"] = _empty_constant()
+
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
+        """Make the tables and plans, from the arguments that the module keeps. It neither warns nor draws numbers."""
+
+    def _make_tables(self) -> None:
+        stores: list[dict[str, Any]] = [vars(self), self._modules, self._buffers]
+        before = [dict(store) for store in stores]
+        self._build(self._like.device, self._like.dtype)
+        pairs = zip(stores, before, strict=True)
+        self._built = frozenset(name for now, old in pairs for name in now if old.get(name, now) is not now[name])
+
+    def __getstate__(self) -> dict[str, Any]:
+        state, built = super().__getstate__(), {"_constants", "_built", *self._built}
+        state["_modules"], state["_buffers"] = dict(self._modules), dict(self._buffers)
+        stores = state, state["_modules"], state["_buffers"]
+        tables = [{name: store.pop(name) for name in list(store) if name in built} for store in stores]
+        return state | {"_tables": Unsaved(tables)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        nn.Module.__setstate__(self, state)
+        if "_tables" not in state:
+            upgrade(self)
+        if (copied := vars(self).pop("_tables", None)) is None:
+            self._rebuild()
+        else:
+            stores: list[dict[str, Any]] = [vars(self), self._modules, self._buffers]
+            for store, tables in zip(stores, copied.value, strict=True):
+                store.update(tables)
+        self._ready_constants()
+
+    def _rebuild(self) -> None:
+        self._constants = {"_like": _empty_constant()}
+        with without_memory_limit():
+            self._make_tables()
+        for name in self._built & self._modules.keys():
+            self.get_submodule(name).train(self.training)
 
     def _floating(self, x: Tensor) -> Tensor:
         """Whole numbers count as features of this module's dtype."""

@@ -67,6 +67,8 @@ class SpaceLayer(Layer):
         check_space(space, dtype)
         super().__init__(device, dtype)
         self.space = space
+
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
         self._symmetrizers = cast(dict[str, Transform], torch.nn.ModuleDict())
         for number, term in enumerate(structure(self.space).terms):
             if term.is_constrained:

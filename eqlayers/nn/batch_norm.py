@@ -51,7 +51,6 @@ class BatchNorm(_TorchBatchNorm, SpaceLayer):
     _version = SpaceLayer._version
     _load_from_state_dict = SpaceLayer._load_from_state_dict  # type: ignore[assignment]
     __constants__: list[str] = []
-    track_running_stats, sync = True, False  # for a layer that release 0.4 saved whole
 
     weight: nn.Parameter | None  # type: ignore[assignment]
     bias: nn.Parameter | None  # type: ignore[assignment]
@@ -75,16 +74,9 @@ class BatchNorm(_TorchBatchNorm, SpaceLayer):
         self.eps, self.momentum, self.affine = check_eps(eps), momentum, check_flag("affine", affine)
         self.track_running_stats = check_flag("track_running_stats", track_running_stats)
         self.sync = check_flag("sync", sync)
+        self._make_tables()
         inside, dtype = structure(self.space), self._like.dtype
-        trivial = inside.group.irrep(inside.group.trivial)
-        invariants = inside.counts.get(trivial, 0)
-        self._invariants = Transform(self.space, [trivial], device, dtype) if invariants else None
-        # Of each term: its channels, its components, and the share of its degrees of freedom that the mean takes.
-        self._terms = [
-            (term.channels, term.size, term.irreps.get(trivial, 0) / sum(i.dim * n for i, n in term.irreps.items()))
-            for term in inside.terms
-        ]
-
+        invariants = inside.counts.get(inside.group.irrep(inside.group.trivial), 0)
         means = torch.empty(invariants, device=device, dtype=dtype)
         variances = torch.empty(self.space.channels, device=device, dtype=dtype.to_real())
         batches = torch.empty((), device=device, dtype=torch.long)
@@ -93,6 +85,17 @@ class BatchNorm(_TorchBatchNorm, SpaceLayer):
         for name, value in (("running_mean", means), ("running_var", variances), ("num_batches_tracked", batches)):
             self.register_buffer(name, value if track_running_stats else None)
         self.reset_parameters()
+
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
+        super()._build(device, dtype)
+        inside = structure(self.space)
+        trivial = inside.group.irrep(inside.group.trivial)
+        self._invariants = Transform(self.space, [trivial], device, dtype) if trivial in inside.counts else None
+        # Of each term: its channels, its components, and the share of its degrees of freedom that the mean takes.
+        self._terms = [
+            (term.channels, term.size, term.irreps.get(trivial, 0) / sum(i.dim * n for i, n in term.irreps.items()))
+            for term in inside.terms
+        ]
 
     def __getattr__(self, name: str) -> Any:
         if name == "num_features":  # the first thing that a converter to one of torch's own batch norms reads

@@ -42,17 +42,20 @@ class Bias(SpaceLayer, CircuitLayer):
         if mode not in ("invariant", "norm"):
             raise ValueError(f"unknown mode {mode!r}; choose 'invariant' or 'norm'")
         self.mode = mode
-        group, dtype = structure(self.space).group, structure(self.space).dtype(dtype)
-        counts = structure(self.space).counts
-        if mode == "invariant":
-            counts = {irrep: count for irrep, count in counts.items() if irrep == group.irrep(group.trivial)}
-            if not counts:
-                warn_no_invariant(self.space)
-        self._copies = list(counts.values())
-        self._transform = Transform(self.space, counts, device, dtype)
-        kind = dtype if mode == "invariant" else dtype.to_real()
+        self._make_tables()
+        if not self._copies:
+            warn_no_invariant(self.space)
+        kind = self._like.dtype if mode == "invariant" else self._like.dtype.to_real()
         self.bias = nn.Parameter(torch.empty(sum(self._copies), device=device, dtype=kind))
         self.reset_parameters()
+
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
+        super()._build(device, dtype)
+        group, counts = structure(self.space).group, structure(self.space).counts
+        if self.mode == "invariant":
+            counts = {irrep: count for irrep, count in counts.items() if irrep == group.irrep(group.trivial)}
+        self._copies = list(counts.values())
+        self._transform = Transform(self.space, counts, device, dtype)
 
     def reset_parameters(self) -> None:
         nn.init.zeros_(self.bias)

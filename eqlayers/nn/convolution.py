@@ -8,6 +8,7 @@ from torch import Tensor
 from ..execution.constants import Device
 from ..execution.convolution import ConvolutionKernels, Weights
 from ..execution.gpu.kernel import TritonKernel
+from ..execution.kernels.kernel import Rows
 from ..execution.kernels.product import EDGE_ROWS
 from ..spaces import SpaceLike, check_features
 from .base import check_index, check_range, is_count
@@ -64,7 +65,12 @@ class Convolution(CoupledLayer):
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__((a, b, out), separate, couplings, mix, normalize, EDGE_ROWS, device, dtype)
+        super().__init__((a, b, out), separate, couplings, mix, normalize, device, dtype)
+        self._make_tables()
+
+    @property
+    def _rows(self) -> tuple[Rows, ...]:
+        return EDGE_ROWS
 
     def _find_kernels(self) -> None:
         form = None if self._like.is_complex() else self._form

@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 from abc import abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,21 +18,20 @@ from ..execution.constants import Device
 from ..execution.definitions.bilinear import Bilinear
 from ..execution.definitions.transform import check_space
 from ..execution.kernels.kernel import Rows
-from ..execution.kernels.product import EDGE_ROWS, sample_rows
 from ..execution.mixed import MixedMap
 from ..spaces import SpaceLike, Term, as_spaces
 from ..spaces.space import alike, structure
 from ..spaces.structure import Structure
 from ..tables import named
-from ..tables.couplings import Couplings, summed
+from ..tables.couplings import summed
 from ..tables.forms import Form, packed_operand, space_operand
 from ..tables.formulas import Formula, Name, read_names
 from ..tables.instructions import Instructions, couplings_from
 from ..tables.mixed import pairs_of, weighted_form, weights_of
-from .base import Layer, check_flag, common_channels, warn_unreached
+from .base import Layer, check_flag, common_channels, unreached, warn_unreached
 from .meaning import Meaning, order_of_channels, order_of_copies, runs
 
-_CALLER = 5  # the stack level of whoever builds the layer, from a method that its builders call
+_CALLER = 4  # the stack level of whoever builds the layer, from a method that its constructor calls
 
 
 class ProductPath(NamedTuple):
@@ -47,10 +47,6 @@ class ProductPath(NamedTuple):
 class CoupledLayer(Layer):
     """The couplings of ``a`` and ``b``: summed into ``out``, each a term of its own, or mixing the channels."""
 
-    # These defaults also serve a layer that an earlier release saved whole.
-    couplings: tuple[str, ...] | None = None
-    mix = normalize = False
-    _names: tuple[Name, ...] | None = None
     _instructions: Instructions | None = None  # of the e3nn product that it was made from
 
     _form: Form  # a product that mixes with weights of its own has none
@@ -64,14 +60,13 @@ class CoupledLayer(Layer):
         couplings: Sequence[str] | Instructions | None,
         mix: bool,
         normalize: bool,
-        rows: tuple[Rows, ...],
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
         a, b, out = as_spaces(*spaces)
         group, dtype = structure(a).group, structure(a).dtype(dtype)
         super().__init__(device, dtype)
-        self.a_space, self.b_space, self.out_space, self._rows = a, b, out, rows
+        self.a_space, self.b_space, self.out_space = a, b, out
         self.separate, self.mix = check_flag("separate", separate), check_flag("mix", mix)
         self.normalize = check_flag("normalize", normalize)
         if self.separate and self.mix:
@@ -80,30 +75,73 @@ class CoupledLayer(Layer):
             raise ValueError(f"{type(self).__name__} supports O3, SO3 and SU2, not {group}")
         for space in (a, b, out):
             check_space(space, dtype)
+        self.couplings: tuple[str, ...] | None = None
         if isinstance(couplings, Instructions):
             self._instructions = couplings
         elif couplings is not None:
-            self._names, self.couplings = read_names(couplings, group), tuple(couplings)
-        if self.mix:
-            self._mixed(device, dtype)
-            return
+            read_names(couplings, group)
+            self.couplings = tuple(couplings)
+        self._check_couplings(dtype)
+
+    def _check_couplings(self, dtype: torch.dtype) -> None:
+        """Refuse a product that is too large or is empty, and warn of useless parts. It settles ``out_space``."""
+        out, a, b = self._sides
         if self.separate:
-            self._separate()
-        elif self._instructions:
-            self._instructed()
+            for left, right in itertools.product(a, b):
+                check_memory(f"the couplings of {left} and {right}", (left.size * right.size) ** 2, 8)
+        elif self.mix or not self._instructions:
+            channels = 0 if self.mix else common_channels(self.out_space, self.a_space, self.b_space)
+            size = math.prod(sum(term.size for term in terms) for terms in self._sides)
+            check_memory(f"the product {self.extra_repr()}", size * (channels + 4), dtype.itemsize)
+
+        if self._holds_all_summed:  # these may be too many to list
+            if not (triples := named.all_triples(self._sides)):
+                raise self._no_product()
+            dead = unreached(self.out_space, {triple.irreps[0] for triple in triples})
         else:
-            self._summed(dtype)
-        self._take_form(device, dtype)
+            couplings = self._chosen()
+            reached = {coupling.sides[0].number for coupling in couplings}
+            dead = [] if self.separate else [term for number, term in enumerate(out) if number not in reached]
+            if self.couplings and (redundant := named.first_redundant(couplings)):
+                result, left, right = (side.term.single for side in redundant.sides)
+                warnings.warn(
+                    f"from {left} and {right} to {result}, the coupling {redundant.name!r} is a combination of those "
+                    "before it, so its weights are redundant.",
+                    stacklevel=_CALLER,
+                )
+            if self.separate:
+                self.out_space = alike("+".join(map(str, named.with_own_terms(couplings)[0])), self.out_space)
+            if self.mix:
+                check_memory(f"the weights of {self.extra_repr()}", sum(map(weights_of, couplings)), dtype.itemsize)
+        warn_unreached(dead, f"the product of {self.a_space} and {self.b_space}", _CALLER + 1)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self._modules.pop("_maps", None) is not None:  # saved whole by release 0.3 or before
-            self._rows = sample_rows(state["internal_weights"]) if "internal_weights" in state else EDGE_ROWS
-            self._take_form(self._like.device, self._like.dtype)
-
-    def _take_form(self, device: Device, dtype: torch.dtype) -> None:
-        self._bilinear = Bilinear(self._structures, self._form, self._rows, device, dtype)
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
+        if self.mix:
+            couplings = self._in_order()
+            self._widths = [weights_of(coupling) for coupling in couplings]
+            factors = self._share_scale(named.fan_in(couplings, [pairs_of(coupling) for coupling in couplings]))
+            couplings = [c._replace(tensor=c.tensor * factor) for c, factor in zip(couplings, factors, strict=True)]
+            if self._rows[3] == "own":
+                self._form = weighted_form(self._structures, couplings)
+            self._mixing = MixedMap(self._structures, couplings, self._rows, device, dtype)
+        else:
+            out, a, b = self._sides
+            if self._holds_all_summed:
+                table = summed(a, b, out)
+                self._widths = [out[0].channels] * len(table.fan_in)
+            else:
+                couplings = self._in_order()
+                table = named.table_of(couplings, self._sides)
+                self._widths = [coupling.sides[0].term.channels for coupling in couplings]
+            operands = *map(space_operand, self._structures, table.bases), packed_operand(self._widths)
+            self._form = Form(operands, table.parts, table.values * self._share_scale(table.fan_in)[table.parts[:, 3]])
+            self._bilinear = Bilinear(self._structures, self._form, self._rows, device, dtype)
+        self.weight_numel = sum(self._widths)
         self._find_kernels()
+
+    @property
+    @abstractmethod
+    def _rows(self) -> tuple[Rows, ...]: ...
 
     @abstractmethod
     def _find_kernels(self) -> None: ...
@@ -167,44 +205,13 @@ class CoupledLayer(Layer):
     def _sides(self) -> named.Sides:
         return tuple(space.terms for space in self._structures)
 
-    def _summed(self, dtype: torch.dtype) -> None:
-        self._channels = common_channels(self.out_space, self.a_space, self.b_space)
-        self._check_size(self._channels, dtype)
-        out, a, b = self._sides
-        table = summed(a, b, out) if self._names is None else named.table_of(self._checked(), self._sides)
-        if not table.fan_in:
-            raise self._no_product()
-        is_reached = abs(table.bases[0][np.unique(table.parts[:, 0])]).sum(0) > 0
-        ends = itertools.accumulate(term.size for term in out)
-        self._warn_unreached([is_reached[end - term.size : end].any() for term, end in zip(out, ends, strict=True)])
-        self._take(table, [self._channels] * len(table.fan_in))
+    @property
+    def _names(self) -> tuple[Name, ...] | None:
+        return None if self.couplings is None else read_names(self.couplings, structure(self.a_space).group)
 
-    def _separate(self) -> None:
-        _, a, b = self._sides
-        for left, right in itertools.product(a, b):
-            check_memory(f"the couplings of {left} and {right}", (left.size * right.size) ** 2, 8)
-        terms, couplings = _apart(self._checked())
-        self.out_space = alike("+".join(map(str, terms)), self.out_space)
-        self._take(named.table_of(couplings, self._sides), [term.channels for term in terms])
-
-    def _instructed(self) -> None:
-        couplings = self._chosen()
-        self._warn_unreached_by(couplings)
-        self._take(named.table_of(couplings, self._sides), [coupling.sides[0].term.channels for coupling in couplings])
-
-    def _mixed(self, device: Device, dtype: torch.dtype) -> None:
-        self._check_size(0, dtype)
-        couplings = self._checked()
-        self._widths = [weights_of(coupling) for coupling in couplings]
-        self.weight_numel = sum(self._widths)
-        check_memory(f"the weights of {self.extra_repr()}", self.weight_numel, dtype.itemsize)
-        self._warn_unreached_by(couplings)
-        factors = self._share_scale(named.fan_in(couplings, [pairs_of(coupling) for coupling in couplings]))
-        couplings = [c._replace(tensor=c.tensor * factor) for c, factor in zip(couplings, factors, strict=True)]
-        if self._rows[3] == "own":
-            self._form = weighted_form(self._structures, couplings)
-        self._mixing = MixedMap(self._structures, couplings, self._rows, device, dtype)
-        self._find_kernels()
+    @property
+    def _holds_all_summed(self) -> bool:
+        return not (self.separate or self.mix or self.couplings or self._instructions)
 
     def _chosen(self) -> list[named.Coupling]:
         """The couplings that were named, or all."""
@@ -218,46 +225,24 @@ class CoupledLayer(Layer):
         for name, couplings in zip(names, found, strict=True):
             if not couplings:
                 raise ValueError(named.explain_no_fit(name, sides))
-        return [coupling for couplings in found for coupling in couplings]
+        chosen = [coupling for couplings in found for coupling in couplings]
+        return sorted(chosen, key=lambda c: (c.sides[1].number, c.sides[2].number)) if self.separate else chosen
 
     def _in_order(self) -> list[named.Coupling]:
         """The couplings of a finished layer, in the order of their weights."""
-        return _apart(self._chosen())[1] if self.separate else self._chosen()
-
-    def _checked(self) -> list[named.Coupling]:
-        """The chosen couplings, with a warning if one is redundant."""
-        chosen = self._chosen()
-        if self._names and (redundant := named.first_redundant(chosen)):
-            out, a, b = (side.term.single for side in redundant.sides)
-            warnings.warn(
-                f"from {a} and {b} to {out}, the coupling {redundant.name!r} is a combination of those before it, "
-                "so its weights are redundant.",
-                stacklevel=_CALLER,
-            )
-        return chosen
-
-    def _take(self, table: Couplings, channels: list[int]) -> None:
-        """Take on a channel-wise table, whose couplings have these channels."""
-        operands = *map(space_operand, self._structures, table.bases), packed_operand(channels)
-        values = table.values * self._share_scale(table.fan_in)[table.parts[:, 3]]
-        self._form, self._widths, self.weight_numel = Form(operands, table.parts, values), channels, sum(channels)
+        couplings = self._chosen()
+        if not self.separate:
+            return couplings
+        # Where one formula has several results, their order was that of the argument `out`. Only `out_space` keeps it.
+        waiting: dict[Term, list[named.Coupling]] = defaultdict(list)
+        for coupling in reversed(couplings):
+            waiting[coupling.sides[0].term.single].append(coupling)
+        return named.with_own_terms([waiting[term.single].pop() for term in self._sides[0]])[1]
 
     def _share_scale(self, fan_in: list[float]) -> NDArray[np.float64]:
         """Put 1 / √fan_in into the weights' initial values, or into the factor of each coupling, which is returned."""
         self._fan_in = [1.0] * len(fan_in) if self.normalize or self._instructions else fan_in
         return np.array(fan_in, dtype=np.float64) ** -0.5 if self.normalize else np.ones(len(fan_in))
-
-    def _check_size(self, channels: int, dtype: torch.dtype) -> None:
-        size = math.prod(sum(term.size for term in terms) for terms in self._sides)
-        check_memory(f"the product {self.extra_repr()}", size * (channels + 4), dtype.itemsize)
-
-    def _warn_unreached_by(self, couplings: Sequence[named.Coupling]) -> None:
-        reached = {coupling.sides[0].number for coupling in couplings}
-        self._warn_unreached([number in reached for number in range(len(self._sides[0]))], _CALLER + 2)
-
-    def _warn_unreached(self, is_reached: list[bool], stacklevel: int = _CALLER + 1) -> None:
-        dead = [term for term, reached in zip(self._sides[0], is_reached, strict=True) if not reached]
-        warn_unreached(dead, f"the product of {self.a_space} and {self.b_space}", stacklevel)
 
     def _no_product(self) -> ValueError:
         held = [", ".join(space.multiplicities) for space in (self.a_space, self.b_space, self.out_space)]
@@ -277,8 +262,3 @@ class CoupledLayer(Layer):
             raise ValueError(
                 f"expected weights with a last axis of {self.weight_numel}, got shape {tuple(weight.shape)}"
             )
-
-
-def _apart(couplings: Sequence[named.Coupling]) -> tuple[tuple[Term, ...], list[named.Coupling]]:
-    """For ``separate=True``: the terms of the output, and the couplings into them."""
-    return named.with_own_terms(sorted(couplings, key=lambda c: (c.sides[1].number, c.sides[2].number)))

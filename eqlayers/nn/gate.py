@@ -50,8 +50,6 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         torch.Size([6, 10])
     """
 
-    norms = False  # for a layer that release 0.4 saved whole
-
     def __init__(
         self,
         space: SpaceLike,
@@ -67,15 +65,21 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         self.activation, self.norms = activation, check_flag("norms", norms)
         group, dtype = structure(self.space).group, structure(self.space).dtype(dtype)
         trivial = group.irrep(group.trivial)
-        self._channels = [term.channels for term in structure(self.space).terms]
         invariants = structure(self.space).counts.get(trivial, 0) * (2 if group.is_complex else 1)
         lengths = self.space.channels if self.norms or not invariants else 0
         shape = (self.space.channels, invariants + lengths)
         check_memory(f"the gate weights of {self.space}", math.prod(shape), dtype.to_real().itemsize)
-        self._invariants = Transform(self.space, [trivial], device, dtype) if invariants else None
+        self._make_tables()
         self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype.to_real()))
         self.bias = nn.Parameter(torch.empty(shape[0], device=device, dtype=dtype.to_real()))
         self.reset_parameters()
+
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
+        super()._build(device, dtype)
+        inside = structure(self.space)
+        trivial = inside.group.irrep(inside.group.trivial)
+        self._channels = [term.channels for term in inside.terms]
+        self._invariants = Transform(self.space, [trivial], device, dtype) if trivial in inside.counts else None
 
     def reset_parameters(self) -> None:
         nn.init.normal_(self.weight, std=self.weight.shape[1] ** -0.5)

@@ -40,8 +40,6 @@ class CartesianHarmonics(HarmonicsLayer):
         Space('S0 + S1 + S2')
     """
 
-    irreducible = False  # for a layer that release 0.3 saved whole
-
     def __init__(
         self,
         max_rank: int,
@@ -59,10 +57,12 @@ class CartesianHarmonics(HarmonicsLayer):
         letter = "S" if self.irreducible else "T"
         self.in_space = Space("T1", group=group)
         self.out_space = Space("+".join(f"{letter}{rank}" for rank in range(max_rank + 1)), group=group)
-        dtype = self._like.dtype
-        check_space(self.out_space, dtype)
+        check_space(self.out_space, self._like.dtype)
         check_memory(f"the harmonics to rank {max_rank}", self.out_space.dim * (2 * max_rank + 1), 8)
-        for rank in range(2, max_rank + 1):
+        self._make_tables()
+
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
+        for rank in range(2, self.max_rank + 1):
             self._register_constant(f"_raise_{rank}", raising(rank), device, dtype)
             self._register_constant(f"_embed_{rank}", embedding(rank, self.irreducible), device, dtype)
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._limits import check_memory
 from ..execution.constants import Device, is_plain
 from ..execution.definitions.invariants import Invariants
+from ..execution.definitions.transform import check_space
 from ..execution.linear import LinearMap
 from ..spaces import SpaceLike, as_spaces, check_features
 from ..spaces.irreps import linear_weights
@@ -74,19 +75,24 @@ class EquivariantLinear(Layer):
             raise ValueError(explain_no_map(*spaces))
         numbers = count_weights(shapes) * (self.kinds or 1)
         check_memory(f"the weights of {self.in_space} -> {self.out_space}", numbers, dtype.itemsize)
+        for space in spaces:
+            check_space(space, dtype)
 
         trivial = group.irrep(group.trivial)
         invariants = outputs.counts.get(trivial, 0) if check_flag("bias", bias) else 0
         if bias and not invariants:
             warn_no_invariant(self.out_space)
         warn_unreached(unreached(self.out_space, {*shapes, trivial} if invariants else shapes), str(self.in_space))
-        self._map = LinearMap(self.in_space, self.out_space, self.kinds is not None, device, dtype)
-        self._invariants = Invariants(self.out_space, device, dtype) if invariants else None
         self.weights = nn.ParameterDict()
         for irrep, shape in shapes.items():
             self.weights[irrep.name] = nn.Parameter(self._like.new_empty(*sets, *shape))
         self.register_parameter("bias", nn.Parameter(self._like.new_empty(*sets, invariants)) if invariants else None)
+        self._make_tables()
         self.reset_parameters()
+
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
+        self._map = LinearMap(self.in_space, self.out_space, self.kinds is not None, device, dtype)
+        self._invariants = None if self.bias is None else Invariants(self.out_space, device, dtype)
 
     @classmethod
     def from_e3nn(cls, linear: "o3.Linear") -> "EquivariantLinear":

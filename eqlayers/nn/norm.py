@@ -42,7 +42,6 @@ class NormLayer(SpaceLayer, CircuitLayer):
     """
 
     weight: nn.Parameter | None
-    shared = False  # for a layer that release 0.4 saved whole
 
     def __init__(
         self,
@@ -57,8 +56,8 @@ class NormLayer(SpaceLayer, CircuitLayer):
         super().__init__(space, device, dtype)
         self.eps, self.affine = check_eps(eps), check_flag("affine", affine)
         self.shared = check_flag("shared", shared)
-        self._channels = [term.channels for term in structure(self.space).terms]
-        gains = torch.empty(sum(self._channels), device=device, dtype=structure(self.space).dtype(dtype).to_real())
+        self._make_tables()
+        gains = torch.empty(self.space.channels, device=device, dtype=structure(self.space).dtype(dtype).to_real())
         self.register_parameter("weight", nn.Parameter(gains) if affine else None)
         self.reset_parameters()
 
@@ -85,6 +84,7 @@ class NormLayer(SpaceLayer, CircuitLayer):
         scales = [(squared_norm(term, 1) / term.shape[1] + self.eps).rsqrt() for term in terms]
         y = cat([(term * scale).to(term.dtype) for term, scale in zip(terms, scales, strict=True)], 1)
         if weights:
-            pairs = zip(weights[0].split(self._channels), structure(self.space).terms, strict=True)
+            channels = [term.channels for term in structure(self.space).terms]
+            pairs = zip(weights[0].split(channels), structure(self.space).terms, strict=True)
             y = y * structure(self.space).merge([gain.expand(term.size, -1) for gain, term in pairs]).to(y.dtype)
         return y

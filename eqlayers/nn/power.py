@@ -85,14 +85,19 @@ class SymmetricPower(Layer):
                 f"holds any of ({', '.join(self.out_space.multiplicities)}). Check the parities, or raise the degree."
             )
         warn_unreached(unreached(self.out_space, table.results), f"the powers of {self.in_space}")
-        count, self._variances = len(table.results), table.variances
+        count = len(table.results)
         shape = (channels, count) if self.kinds is None else (self.kinds, channels, count)
         check_memory(f"the weights of {self.extra_repr()}", math.prod(shape), dtype.itemsize)
         self.weight = nn.Parameter(torch.empty(shape, device=device, dtype=dtype))
+        self._make_tables()
         self.reset_parameters()
 
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
+        inputs, outputs = structure(self.in_space), structure(self.out_space)
+        table = polynomials(inputs.terms, outputs.terms, self.degree)
+        self._variances = table.variances
         bases = spherical(outputs.terms).basis, spherical(inputs.terms).basis
-        rows: Rows = "only" if kinds is None else 0
+        rows: Rows = "only" if self.kinds is None else 0
         self._map = PolynomialMap(inputs, outputs, bases, table.parts, table.values, rows, device, dtype)
 
     def reset_parameters(self) -> None:

@@ -12,6 +12,7 @@ from ..execution.definitions.folded import Folded
 from ..execution.definitions.ops import transposable
 from ..execution.dispatch import evaluate, flat_rows
 from ..execution.gpu.kernel import TritonKernel
+from ..execution.kernels.kernel import Rows
 from ..execution.kernels.product import ProductKernel, sample_rows
 from ..spaces import SpaceLike, check_features
 from ..tables.instructions import check_product, read_instructions
@@ -104,9 +105,10 @@ class TensorProduct(CoupledLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         internal = check_flag("internal_weights", internal_weights)
-        super().__init__((a, b, out), separate, couplings, mix, normalize, sample_rows(internal), device, dtype)
+        super().__init__((a, b, out), separate, couplings, mix, normalize, device, dtype)
         self.internal_weights = internal
-        shape = (self.weight_numel,) if self._has_flat_weights else (self._channels, len(self._fan_in))
+        self._make_tables()
+        shape = (self.weight_numel,) if self._has_flat_weights else (self._widths[0], len(self._widths))
         self.register_parameter("weight", nn.Parameter(self._like.new_empty(shape)) if internal else None)
         self.reset_parameters()
 
@@ -139,6 +141,10 @@ class TensorProduct(CoupledLayer):
         return layer
 
     @property
+    def _rows(self) -> tuple[Rows, ...]:
+        return sample_rows(self.internal_weights)
+
+    @property
     def _has_flat_weights(self) -> bool:
         return self.separate or self.mix or self._instructions is not None
 
@@ -148,7 +154,7 @@ class TensorProduct(CoupledLayer):
         if self._like.is_complex() or self.mix and is_fixed:
             return
         is_summed = is_fixed and not self._has_flat_weights
-        is_dense = is_summed and self._channels < _FEWEST_CHANNELS
+        is_dense = is_summed and self._widths[0] < _FEWEST_CHANNELS
         self._fused = TritonKernel.of(self._form, self._rows)
         if not is_dense:
             self._kernel = ProductKernel.of(self._form, self._rows)
@@ -159,8 +165,8 @@ class TensorProduct(CoupledLayer):
         """Draw weights under which independent unit-variance inputs give unit-variance output on average."""
         if self.weight is None:
             return
-        deviations = np.array(self._fan_in or [1.0]) ** -0.5  # a layer that release 0.3 saved whole may have none
-        if self.weight.ndim == 1 and self._fan_in:
+        deviations = np.array(self._fan_in) ** -0.5
+        if self.weight.ndim == 1:
             deviations = deviations.repeat(self._widths)
         draw_normal(self.weight, torch.tensor(deviations, device="cpu"))
 

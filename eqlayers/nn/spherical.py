@@ -51,8 +51,11 @@ class SphericalHarmonics(HarmonicsLayer):
         self.max_weight = max_weight
         self.in_space = Space("1o", group=group)
         self.out_space = Space("+".join(f"{l}{'eo'[l % 2]}" for l in range(max_weight + 1)), group=group)
-        for l in range(2, max_weight + 1):
-            self._register_constant(f"_raise_{l}", unit_raising(l), device, self._like.dtype)
+        self._make_tables()
+
+    def _build(self, device: Device, dtype: torch.dtype) -> None:
+        for l in range(2, self.max_weight + 1):
+            self._register_constant(f"_raise_{l}", unit_raising(l), device, dtype)
 
     def extra_repr(self) -> str:
         return f"max_weight={self.max_weight}, {super().extra_repr()}"

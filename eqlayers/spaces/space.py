@@ -1,5 +1,6 @@
 """The space in which features live."""
 
+import functools
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -104,7 +105,7 @@ class Space:
         return f"Space({str(self)!r}{group}{layout})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (str(self), self.group, self.layout)
+        return functools.partial(Space, group=self.group, layout=self.layout), (str(self),)
 
     def __add__(self, other: SpaceLike) -> "Space":
         _, other = as_spaces(self, other)

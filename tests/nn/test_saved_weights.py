@@ -1,13 +1,17 @@
 """Weights saved in format 1 mean what they meant: this pins the order of copies, and every basis and sign."""
 
 import copy
+import pickle
+import pickletools
 from pathlib import Path
 
 import e3nn
 import pytest
 import torch
 
+import eqlayers
 from eqlayers import BatchNorm, Bias, EquivariantLinear, GatedActivation, NormLayer, Space, TensorProduct
+from tests.nn.layers import MAKERS
 from tests.reference import close
 
 SAVED = Path(__file__).parents[1] / "fixtures/layers_v1.pt"
@@ -62,6 +66,45 @@ def test_whole_modules_that_a_release_saved(folder):
     for module, inputs, expected in torch.load(SAVED.parent / folder / "e3nn_and_layers.pt", weights_only=False):
         torch.testing.assert_close(module(*inputs), expected, atol=1e-5, rtol=1e-5)
         assert repr(module)
+
+
+def test_whole_layers_that_release_0195a90_saved():
+    for module, inputs, expected in torch.load(SAVED.parent / "modules_v1/layers.pt", weights_only=False).values():
+        torch.testing.assert_close(module(*inputs), expected, atol=1e-5, rtol=1e-5)
+        assert repr(module) and {name.split()[1] for name in names_in_pickle(module)} <= {*eqlayers.__all__}
+
+
+def names_in_pickle(value):
+    operations = pickletools.genops(pickle.dumps(value, protocol=2))
+    return {name for operation, name, _ in operations if operation.name == "GLOBAL" and name.startswith("eqlayers")}
+
+
+@pytest.mark.parametrize("name", MAKERS)
+def test_a_pickle_names_only_public_classes_and_rebuilds_the_rest(name):
+    layer = MAKERS[name]().eval()
+    x = layer.in_space.randn(3) if hasattr(layer, "in_space") else layer.space.randn(3)
+    expected, random_state = layer(x), torch.get_rng_state()
+    classes = {found.split()[1] for found in names_in_pickle(layer)}
+    assert classes <= {*eqlayers.__all__, "Block", "gentle_sigmoid"}  # the last two are the MLP's
+
+    before = eqlayers.set_memory_limit(1)  # it may have been built under a higher limit
+    try:
+        loaded = pickle.loads(pickle.dumps(layer))
+    finally:
+        assert eqlayers.set_memory_limit(before) == 1
+    assert torch.equal(torch.get_rng_state(), random_state) and torch.equal(loaded(x), expected)
+    assert dict(loaded.named_buffers()).keys() == dict(layer.named_buffers()).keys()
+    assert not any(module.training for module in loaded.modules())
+
+
+def test_separate_results_of_one_formula_keep_their_order():
+    """The first pair of terms has no antisymmetric result, so `out_space` lists the two kinds in another order."""
+    product = TensorProduct("S0+T1", "S2+T1", "[ij=-ji]+[ij=ji]", True, couplings=[",ij->ij", "i,j->ij"])
+    assert [str(term) for term in product.out_space.terms] == ["[ij=ji]", "[ij=-ji]", "[ij=ji]"]
+    a, b = product.a_space.randn(2), product.b_space.randn(2)
+    for layer in (product, pickle.loads(pickle.dumps(product))):
+        outer = a[:, 1:, None] * b[:, None, 9:]
+        close(layer(a, b)[:, 9:18], product.weight[1] * (outer - outer.mT).flatten(1) / 2, 1e-5)
 
 
 @pytest.mark.parametrize("name", ["layers.pt", "e3nn.pt"])
