@@ -19,10 +19,10 @@ def _describe_space(space: Space) -> str:
 
 
 def _describe_maps(in_space: Space, out_space: Space) -> str:
-    shapes = weight_shapes(in_space, out_space)
+    shapes = weight_shapes(structure(in_space), structure(out_space))
     title = f"{in_space} -> {out_space}: {count_weights(shapes):,} weights\n"
     if not shapes:
-        return title + explain_no_map(in_space, out_space)
+        return title + explain_no_map(structure(in_space), structure(out_space))
     rows = [(irrep.name, f"{out:,} x {into:,}", f"{out * into:,}") for irrep, (out, into) in shapes.items()]
     return title + _table(("irrep", "k' x k", "weights"), rows)
 

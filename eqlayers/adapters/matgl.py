@@ -14,6 +14,7 @@ from ..execution.dispatch import can_run
 from ..execution.linear import LinearMap
 from ..nn import Convolution, TensorProduct
 from ..spaces import Space
+from ..spaces.space import structure
 from .base import TRIAL_EDGES, Accelerated, Unsupported
 
 _Embedding, _Interaction = _embedding.TensorEmbedding, _graph_convolution.TensorNetInteraction
@@ -30,7 +31,7 @@ class _Matrices:
             raise Unsupported("one of its linear layers is of another kind")
         self.channels, self.dtype = module.units, module.linears_tensor[0].weight.dtype
         self.space = Space(f"{self.channels}xT2", layout="channels_last")
-        self.map = LinearMap(self.space, self.space, False, "cpu", self.dtype)
+        self.map = LinearMap(structure(self.space), structure(self.space), False, "cpu", self.dtype)
 
     def mixed(self, x: Tensor, linears: Sequence[nn.Linear]) -> Tensor:
         return self.map(x, [each.weight for each in linears])

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._limits import check_memory
 from ..execution.constants import Device
-from ..execution.definitions.transform import Transform, check_space
+from ..execution.definitions.transform import Transform
 from ..spaces import SpaceLike, as_spaces
 from ..spaces.space import structure
 from ..tables.copies import LazySequence, copy_matrix
@@ -40,12 +40,12 @@ class EquivariantBasis(LazySequence[Tensor]):
         self, in_space: SpaceLike, out_space: SpaceLike, *, device: Device = None, dtype: torch.dtype | None = None
     ) -> None:
         self.in_space, self.out_space = as_spaces(in_space, out_space)
-        self._shapes = weight_shapes(self.in_space, self.out_space)
+        self._shapes = weight_shapes(structure(self.in_space), structure(self.out_space))
         if not self._shapes:
-            raise ValueError(explain_no_map(self.in_space, self.out_space))
+            raise ValueError(explain_no_map(structure(self.in_space), structure(self.out_space)))
         self._like = torch.empty(0, device=device, dtype=structure(self.in_space).dtype(dtype))
         for space in (self.in_space, self.out_space):
-            check_space(space, self._like.dtype)
+            structure(space).check(self._like.dtype)
 
     def __len__(self) -> int:
         return count_weights(self._shapes)
@@ -59,10 +59,10 @@ class EquivariantBasis(LazySequence[Tensor]):
             if index < rows * columns:
                 row, column = divmod(index, columns)
                 turned, column = divmod(column, structure(self.in_space).counts[irrep])
-                left = copy_matrix(self.out_space, irrep, row)
+                left = copy_matrix(structure(self.out_space), irrep, row)
                 if turned and (turn := structure(self.in_space).group.complex_structure(irrep.weight)) is not None:
                     left = left @ turn
-                return left.to(self._like) @ copy_matrix(self.in_space, irrep, column).to(self._like).T
+                return left.to(self._like) @ copy_matrix(structure(self.in_space), irrep, column).to(self._like).T
             index -= rows * columns
         raise IndexError(index)
 
@@ -83,8 +83,8 @@ class EquivariantBasis(LazySequence[Tensor]):
         if matrix.shape != shape:
             raise ValueError(f"expected a matrix of shape {shape} for {self}, got {tuple(matrix.shape)}")
         dtype = structure(self.in_space).dtype(matrix.dtype)
-        inputs = Transform(self.in_space, self._shapes, matrix.device, dtype)
-        outputs = Transform(self.out_space, self._shapes, matrix.device, dtype)
+        inputs = Transform(structure(self.in_space), self._shapes, matrix.device, dtype)
+        outputs = Transform(structure(self.out_space), self._shapes, matrix.device, dtype)
         # Take both sides to the spherical basis, keep each irrep's own block, and average it over components.
         columns = []
         for slot, (irrep, part) in enumerate(zip(self._shapes, inputs.analyze(matrix), strict=True)):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._limits import check_memory
 from ..execution.constants import Device
-from ..execution.definitions.transform import Transform, check_space
+from ..execution.definitions.transform import Transform
 from ..execution.module import FeatureModule
 from ..groups import Irrep
 from ..spaces import Space, SpaceLike, check_features
@@ -38,7 +38,7 @@ class Decomposition(FeatureModule):
     def __init__(self, space: SpaceLike, *, device: Device = None, dtype: torch.dtype | None = None) -> None:
         space = Space(space)
         dtype = structure(space).dtype(dtype)
-        check_space(space, dtype)
+        structure(space).check(dtype)
         super().__init__(device, dtype)
         self.space = space
         self._make_tables()
@@ -51,7 +51,7 @@ class Decomposition(FeatureModule):
             [(irrep.name, count * term.channels) for irrep, count in term.irreps.items()]
             for term in structure(self.space).terms
         ]
-        self._transform = Transform(self.space, counts, device, dtype)
+        self._transform = Transform(structure(self.space), counts, device, dtype)
 
     def __repr__(self) -> str:
         return f"Decomposition({self.space})"
@@ -62,7 +62,7 @@ class Decomposition(FeatureModule):
 
         A path has ``weights``, ``irrep``, ``term``, ``channel``, and its ``index`` among that irrep's copies.
         """
-        return Paths(self.space)
+        return Paths(structure(self.space))
 
     def forward(self, x: Tensor) -> dict[str, Tensor]:
         return self.to_spherical(x)
@@ -153,7 +153,7 @@ class Decomposition(FeatureModule):
         """
         if not isinstance(path, Path):
             raise TypeError(f"expected one of this decomposition's paths, got {path!r}")
-        return copy_matrix(self.space, self._irrep(path), path.index).to(self._like)
+        return copy_matrix(structure(self.space), self._irrep(path), path.index).to(self._like)
 
     def projector(self, path: Path) -> Tensor:
         """Returns the matrix P Pᵀ that projects on one copy of an irrep, where P is its :meth:`path_matrix`.
@@ -238,7 +238,7 @@ class Decomposition(FeatureModule):
             raise ValueError(f"{self.space} holds no irrep {name!r}; it holds {', '.join(self._irreps)}")
         irrep = self._irreps[name]
         if isinstance(key, Path) and not (
-            0 <= key.index < self._shapes[name][0] and describe(self.space, irrep, key.index) == key
+            0 <= key.index < self._shapes[name][0] and describe(structure(self.space), irrep, key.index) == key
         ):
             raise ValueError(f"{key} is not a path of {self.space}")
         return irrep

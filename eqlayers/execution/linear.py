@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..spaces import Space
-from ..spaces.space import structure
+from ..spaces.structure import Structure
 from ..tables.hom import weight_shapes
 from .constants import Device
 from .definitions.ops import transposable
@@ -23,7 +22,9 @@ class LinearMap(ExactModule):
 
     is_matrix = False  # whether both spaces are copies of one scalar, so that the weights are the whole map
 
-    def __init__(self, in_space: Space, out_space: Space, has_kinds: bool, device: Device, dtype: torch.dtype) -> None:
+    def __init__(
+        self, in_space: Structure, out_space: Structure, has_kinds: bool, device: Device, dtype: torch.dtype
+    ) -> None:
         super().__init__()
         irreps = tuple(weight_shapes(in_space, out_space))
         self.names = [irrep.name for irrep in irreps]
@@ -31,11 +32,11 @@ class LinearMap(ExactModule):
         self.outputs = Transform(out_space, irreps, device, dtype)
         self._batch_last = max((in_space.dim, self.inputs.batch_last), (out_space.dim, self.outputs.batch_last))[1]
         for slot, irrep in enumerate(irreps):
-            if (turn := structure(in_space).group.complex_structure(irrep.weight)) is not None:
+            if (turn := in_space.group.complex_structure(irrep.weight)) is not None:
                 self._register_constant(f"turn_{slot}", turn, device, dtype)
-        terms, group = structure(in_space).terms + structure(out_space).terms, structure(in_space).group
+        terms, group = in_space.terms + out_space.terms, in_space.group
         self.is_matrix = not group.is_complex and all(term.size == 1 and [*term.irreps] == [*irreps] for term in terms)
-        self.kernel = LinearKernel.between(structure(in_space), structure(out_space), irreps, has_kinds)
+        self.kernel = LinearKernel.between(in_space, out_space, irreps, has_kinds)
 
     def forward(self, x: Tensor, weights: Sequence[Tensor], kind: Sequence[Tensor] = ()) -> Tensor:
         """``(batch, in_space.dim) -> (batch, out_space.dim)``. ``kind`` holds one index, or none."""

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from ..execution.circuit import evaluate
 from ..execution.constants import Device, is_readable
-from ..execution.definitions.transform import Transform, check_space
+from ..execution.definitions.transform import Transform
 from ..execution.dispatch import bare_index
 from ..execution.module import FeatureModule
 from ..groups import Irrep
 from ..spaces import Space, SpaceLike, Term, check_features
-from ..spaces.space import alike, structure
+from ..spaces.space import structure
 from ..tables.circuits import Circuit
 from .meaning import Meaning, find_mismatch, order_of_channels
 
@@ -64,7 +64,7 @@ class SpaceLayer(Layer):
     def __init__(self, space: SpaceLike, device: Device, dtype: torch.dtype | None) -> None:
         space = Space(space)
         dtype = structure(space).dtype(dtype)
-        check_space(space, dtype)
+        structure(space).check(dtype)
         super().__init__(device, dtype)
         self.space = space
 
@@ -72,7 +72,8 @@ class SpaceLayer(Layer):
         self._symmetrizers = cast(dict[str, Transform], torch.nn.ModuleDict())
         for number, term in enumerate(structure(self.space).terms):
             if term.is_constrained:
-                self._symmetrizers[str(number)] = Transform(alike(str(term), self.space), term.irreps, device, dtype)
+                alone = structure(self.space.terms[number])
+                self._symmetrizers[str(number)] = Transform(alone, term.irreps, device, dtype)
 
     def _meaning(self) -> Meaning:
         return Meaning(settings={}, orders=order_of_channels(self.space))

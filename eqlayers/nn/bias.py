@@ -55,7 +55,7 @@ class Bias(SpaceLayer, CircuitLayer):
         if self.mode == "invariant":
             counts = {irrep: count for irrep, count in counts.items() if irrep == group.irrep(group.trivial)}
         self._copies = list(counts.values())
-        self._transform = Transform(self.space, counts, device, dtype)
+        self._transform = Transform(structure(self.space), counts, device, dtype)
 
     def reset_parameters(self) -> None:
         nn.init.zeros_(self.bias)
@@ -72,7 +72,8 @@ class Bias(SpaceLayer, CircuitLayer):
         return self._evaluate(self.space, x, self.bias)
 
     def _circuit(self) -> Circuit | None:
-        return length_bias_circuit(self.space, SMOOTHING) if self.mode == "norm" else invariant_bias_circuit(self.space)
+        space = structure(self.space)
+        return length_bias_circuit(space, SMOOTHING) if self.mode == "norm" else invariant_bias_circuit(space)
 
     def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
         flat, (bias,) = self._symmetric(x), weights

@@ -16,7 +16,6 @@ from torch import Tensor
 from .._limits import check_memory
 from ..execution.constants import Device
 from ..execution.definitions.bilinear import Bilinear
-from ..execution.definitions.transform import check_space
 from ..execution.kernels.kernel import Rows
 from ..execution.mixed import MixedMap
 from ..spaces import SpaceLike, Term, as_spaces
@@ -74,7 +73,7 @@ class CoupledLayer(Layer):
         if not group.couples_any:
             raise ValueError(f"{type(self).__name__} supports O3, SO3 and SU2, not {group}")
         for space in (a, b, out):
-            check_space(space, dtype)
+            structure(space).check(dtype)
         self.couplings: tuple[str, ...] | None = None
         if isinstance(couplings, Instructions):
             self._instructions = couplings

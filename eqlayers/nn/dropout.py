@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from ..execution.constants import Device
-from ..execution.definitions.transform import check_space
 from ..spaces import Space, SpaceLike, check_features
 from ..spaces.space import structure
 from .base import Layer, is_real
@@ -34,7 +33,7 @@ class Dropout(Layer):
     ) -> None:
         space = Space(space)
         dtype = structure(space).dtype(dtype)
-        check_space(space, dtype)
+        structure(space).check(dtype)
         super().__init__(device, dtype)
         if not is_real(p) or not 0 <= p <= 1:
             raise ValueError(f"p is the probability that a channel is dropped, from 0 to 1; got {p!r}")

@@ -79,7 +79,7 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         inside = structure(self.space)
         trivial = inside.group.irrep(inside.group.trivial)
         self._channels = [term.channels for term in inside.terms]
-        self._invariants = Transform(self.space, [trivial], device, dtype) if trivial in inside.counts else None
+        self._invariants = Transform(inside, [trivial], device, dtype) if trivial in inside.counts else None
 
     def reset_parameters(self) -> None:
         nn.init.normal_(self.weight, std=self.weight.shape[1] ** -0.5)
@@ -99,7 +99,7 @@ class GatedActivation(SpaceLayer, CircuitLayer):
 
     def _circuit(self) -> Circuit | None:
         name = _kernel_name(self.activation)
-        return name and gate_circuit(self.space, name, SMOOTHING, self.norms)
+        return name and gate_circuit(structure(self.space), name, SMOOTHING, self.norms)
 
     def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
         flat, (weight, bias) = self._symmetric(x), weights

@@ -6,9 +6,9 @@ from torch import Tensor
 from .._limits import check_memory
 from ..execution.constants import Device
 from ..execution.definitions.safe import SMOOTHING, smooth_norm
-from ..execution.definitions.transform import check_space
 from ..spaces import Space
 from ..spaces.notation import MAX_RANK
+from ..spaces.space import structure
 from ..tables.circuits import Circuit
 from ..tables.harmonics import embedding, raising, unit_scale
 from ..tables.layer_circuits import cartesian_harmonics_circuit
@@ -57,7 +57,7 @@ class CartesianHarmonics(HarmonicsLayer):
         letter = "S" if self.irreducible else "T"
         self.in_space = Space("T1", group=group)
         self.out_space = Space("+".join(f"{letter}{rank}" for rank in range(max_rank + 1)), group=group)
-        check_space(self.out_space, self._like.dtype)
+        structure(self.out_space).check(self._like.dtype)
         check_memory(f"the harmonics to rank {max_rank}", self.out_space.dim * (2 * max_rank + 1), 8)
         self._make_tables()
 

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from .._limits import check_memory
 from ..execution.constants import Device, is_plain
 from ..execution.definitions.invariants import Invariants
-from ..execution.definitions.transform import check_space
 from ..execution.linear import LinearMap
 from ..spaces import SpaceLike, as_spaces, check_features
 from ..spaces.irreps import linear_weights
@@ -70,13 +69,13 @@ class EquivariantLinear(Layer):
         super().__init__(device, dtype)
         self.in_space, self.out_space = spaces
         self.kinds = check_kinds(kinds)
-        shapes, sets = weight_shapes(*spaces), () if self.kinds is None else (self.kinds,)
+        shapes, sets = weight_shapes(inputs, outputs), () if self.kinds is None else (self.kinds,)
         if not shapes:
-            raise ValueError(explain_no_map(*spaces))
+            raise ValueError(explain_no_map(inputs, outputs))
         numbers = count_weights(shapes) * (self.kinds or 1)
         check_memory(f"the weights of {self.in_space} -> {self.out_space}", numbers, dtype.itemsize)
-        for space in spaces:
-            check_space(space, dtype)
+        inputs.check(dtype)
+        outputs.check(dtype)
 
         trivial = group.irrep(group.trivial)
         invariants = outputs.counts.get(trivial, 0) if check_flag("bias", bias) else 0
@@ -91,8 +90,10 @@ class EquivariantLinear(Layer):
         self.reset_parameters()
 
     def _build(self, device: Device, dtype: torch.dtype) -> None:
-        self._map = LinearMap(self.in_space, self.out_space, self.kinds is not None, device, dtype)
-        self._invariants = None if self.bias is None else Invariants(self.out_space, device, dtype)
+        self._map = LinearMap(
+            structure(self.in_space), structure(self.out_space), self.kinds is not None, device, dtype
+        )
+        self._invariants = None if self.bias is None else Invariants(structure(self.out_space), device, dtype)
 
     @classmethod
     def from_e3nn(cls, linear: "o3.Linear") -> "EquivariantLinear":
@@ -129,7 +130,7 @@ class EquivariantLinear(Layer):
         return f"{self.in_space} -> {self.out_space}, bias={self.bias is not None}{kinds}"
 
     def _meaning(self) -> Meaning:
-        irreps = weight_shapes(self.in_space, self.out_space)
+        irreps = weight_shapes(structure(self.in_space), structure(self.out_space))
         orders = order_of_copies("input", self.in_space, irreps) | order_of_copies("output", self.out_space, irreps)
         return Meaning(settings={"group": [self.in_space.group]}, orders=orders)
 

@@ -76,7 +76,7 @@ class NormLayer(SpaceLayer, CircuitLayer):
         return self._evaluate(self.space, x) if weight is None else self._evaluate(self.space, x, weight)
 
     def _circuit(self) -> Circuit | None:
-        return norm_circuit(self.space, float(self.eps), self.weight is not None, self.shared)
+        return norm_circuit(structure(self.space), float(self.eps), self.weight is not None, self.shared)
 
     def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
         widths = [self.space.dim] if self.shared else [term.dim for term in structure(self.space).terms]

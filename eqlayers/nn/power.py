@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from .._limits import check_memory
 from ..execution.constants import Device
 from ..execution.definitions.ops import transposable
-from ..execution.definitions.transform import check_space
 from ..execution.kernels.kernel import Rows
 from ..execution.polynomial import MAX_DEGREE, PolynomialMap
 from ..spaces import SpaceLike, as_spaces, check_features
@@ -67,7 +66,7 @@ class SymmetricPower(Layer):
         self.degree, self.kinds = degree, check_kinds(kinds)
         if not inputs.group.couples_any:
             raise ValueError(f"SymmetricPower supports O3, SO3 and SU2, not {inputs.group}")
-        check_space(self.in_space, dtype)
+        structure(self.in_space).check(dtype)
         channels = common_channels(self.out_space, self.in_space)
         components = sum(irrep.dim * count for term in inputs.terms for irrep, count in term.irreps.items())
         if (monomials := math.comb(components + degree, degree) - 1) > MAX_MONOMIALS:

@@ -24,7 +24,7 @@ class _Fixed(ABC):
     """A linear layer whose weights never change. The spaces may have either layout."""
 
     def __init__(self, inputs: Any, outputs: Any, dtype: torch.dtype, by_type: bool) -> None:
-        self._map = LinearMap(Space(inputs), Space(outputs), by_type, "cpu", dtype)
+        self._map = LinearMap(structure(Space(inputs)), structure(Space(outputs)), by_type, "cpu", dtype)
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __call__(self, x: Tensor, kinds: Kinds) -> Tensor:

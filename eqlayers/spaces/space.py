@@ -97,7 +97,7 @@ class Space:
         return cls(f"{channels}xT{rank}", group=group, layout=layout)
 
     def __str__(self) -> str:
-        return " + ".join(map(str, self._structure.terms))
+        return str(self._structure)
 
     def __repr__(self) -> str:
         group = f", group={self.group!r}" if self.group != "O3" else ""

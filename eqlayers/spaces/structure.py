@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._limits import check_memory
 from ..groups import Group, Irrep
 from .term import Term
 
@@ -17,6 +18,17 @@ class Structure:
 
     terms: tuple[Term, ...]
     channels_last: bool
+
+    def __str__(self) -> str:
+        return " + ".join(map(str, self.terms))
+
+    @property
+    def dim(self) -> int:
+        return sum(term.dim for term in self.terms)
+
+    @property
+    def channels(self) -> int:
+        return sum(term.channels for term in self.terms)
 
     @property
     def group(self) -> Group:
@@ -34,6 +46,12 @@ class Structure:
         """The type of features at a precision: a complex one for the unitary groups."""
         precision = precision or torch.get_default_dtype()
         return torch.promote_types(precision, torch.complex64) if self.group.is_complex else precision
+
+    def check(self, dtype: torch.dtype) -> None:
+        """Refuse a space of which one feature vector does not fit, or a type that cannot hold its features."""
+        if not (dtype.is_floating_point or dtype.is_complex and self.group.is_complex):
+            raise TypeError(f"features of {self.group.name} need a floating-point dtype, got {dtype}")
+        check_memory(f"one feature vector of {self}", self.dim, dtype.itemsize)
 
     def shape(self, term: Term) -> tuple[int, ...]:
         return (*term.shape, term.channels) if self.channels_last else (term.channels, *term.shape)

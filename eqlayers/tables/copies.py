@@ -11,8 +11,7 @@ from torch import Tensor
 
 from .._limits import check_memory
 from ..groups import Irrep, Weight
-from ..spaces import Space
-from ..spaces.space import structure
+from ..spaces.structure import Structure
 from .paths import nth_path, path_matrix
 from .symmetric import combinations
 
@@ -47,8 +46,8 @@ class Path:
 class Paths(LazySequence[Path]):
     """All paths of a space: irrep by irrep, and within one by term, then path, then channel."""
 
-    def __init__(self, space: Space) -> None:
-        self._space, self._counts = space, structure(space).counts
+    def __init__(self, space: Structure) -> None:
+        self._space, self._counts = space, space.counts
 
     def __len__(self) -> int:
         return sum(self._counts.values())
@@ -64,9 +63,9 @@ class Paths(LazySequence[Path]):
         raise IndexError(index)
 
 
-def _locate(space: Space, irrep: Irrep, index: int) -> tuple[int, int, int]:
+def _locate(space: Structure, irrep: Irrep, index: int) -> tuple[int, int, int]:
     """The term, path and channel of a copy."""
-    for number, term in enumerate(structure(space).terms):
+    for number, term in enumerate(space.terms):
         count = term.irreps.get(irrep, 0) * term.channels
         if index < count:
             return number, *divmod(index, term.channels)
@@ -74,26 +73,26 @@ def _locate(space: Space, irrep: Irrep, index: int) -> tuple[int, int, int]:
     raise IndexError(index)
 
 
-def describe(space: Space, irrep: Irrep, index: int) -> Path:
+def describe(space: Structure, irrep: Irrep, index: int) -> Path:
     """The path of a copy. Under an index symmetry, the path that was symmetrized to make it."""
     number, path, channel = _locate(space, irrep, index)
-    term = structure(space).terms[number]
+    term = space.terms[number]
     if term.symmetry:
         path = combinations(term.single)[irrep.weight][1][path]
     steps = nth_path(term.group, term.factors, irrep.weight, path)
     return Path((*(weight for weight, _ in steps), irrep.weight), irrep.name, number, channel, index)
 
 
-def copy_matrix(space: Space, irrep: Irrep, index: int) -> Tensor:
+def copy_matrix(space: Structure, irrep: Irrep, index: int) -> Tensor:
     """The path matrix of a copy, ``(space.dim, 2l+1)``, in float64 on the CPU."""
     check_memory(f"a path matrix of {space}", space.dim * irrep.dim, 8)
     number, path, channel = _locate(space, irrep, index)
-    term = structure(space).terms[number]
+    term = space.terms[number]
     mixture = {path: 1.0}
     if term.symmetry:
         mixture = dict(enumerate(combinations(term.single)[irrep.weight][0][:, path].tolist()))
     matrix = torch.zeros(irrep.dim, space.dim, dtype=torch.float64, device="cpu")
-    rows = structure(space).matrices(matrix)[number][..., channel]
+    rows = space.matrices(matrix)[number][..., channel]
     for path, share in mixture.items():
         steps = nth_path(term.group, term.factors, irrep.weight, path)
         rows.add_(path_matrix(term.group, term.factors, steps).T, alpha=share)

@@ -1,16 +1,15 @@
 """The shape of the space of equivariant maps between two spaces, by counting."""
 
 from ..groups import Irrep
-from ..spaces import Space
-from ..spaces.space import structure
+from ..spaces.structure import Structure
 
 
-def weight_shapes(in_space: Space, out_space: Space) -> dict[Irrep, tuple[int, int]]:
+def weight_shapes(in_space: Structure, out_space: Structure) -> dict[Irrep, tuple[int, int]]:
     """k′×k for each irrep on both sides. An irrep with a second self-map J has k more columns, for J."""
-    inputs, group = structure(in_space).counts, structure(in_space).group
+    inputs, group = in_space.counts, in_space.group
     return {
         irrep: (count, inputs[irrep] * group.self_maps(irrep.weight))
-        for irrep, count in structure(out_space).counts.items()
+        for irrep, count in out_space.counts.items()
         if irrep in inputs
     }
 
@@ -19,13 +18,14 @@ def count_weights(shapes: dict[Irrep, tuple[int, int]]) -> int:
     return sum(rows * columns for rows, columns in shapes.values())
 
 
-def explain_no_map(in_space: Space, out_space: Space) -> str:
+def explain_no_map(in_space: Structure, out_space: Structure) -> str:
     """Why two spaces share no irrep, and what might have been meant."""
+    held = [", ".join(irrep.name for irrep in space.counts) for space in (in_space, out_space)]
     message = (
-        f"no equivariant map from {in_space} to {out_space}: {in_space} holds "
-        f"{', '.join(in_space.multiplicities)}, and {out_space} holds {', '.join(out_space.multiplicities)}."
+        f"no equivariant map from {in_space} to {out_space}: "
+        f"{in_space} holds {held[0]}, and {out_space} holds {held[1]}."
     )
-    if {irrep.weight for irrep in structure(in_space).counts} & {irrep.weight for irrep in structure(out_space).counts}:
+    if {irrep.weight for irrep in in_space.counts} & {irrep.weight for irrep in out_space.counts}:
         return message + (
             "\nThe parities differ. If one side is a pseudotensor, state its parity, as in T1e for a "
             'pseudovector. To ignore reflections, use group="SO3".'

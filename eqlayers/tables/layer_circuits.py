@@ -8,8 +8,8 @@ import numpy as np
 
 from .._cache import constant
 from ..groups import Irrep
-from ..spaces import Space, Term
-from ..spaces.space import structure
+from ..spaces import Term
+from ..spaces.structure import Structure
 from .circuits import ONE, Circuit, Input, Matrix, Multiply, Node, Output, Products, Sum, add, function, products, times
 from .harmonics import embedding, raising, unit_raising, unit_scale
 from .sparse import Indices, Sparse, nonzeros, steps
@@ -25,20 +25,19 @@ class _Placed(NamedTuple):
     channels: Indices  # (channels, 1): their numbers among those of all terms
 
 
-def _placed(space: Space) -> Iterator[_Placed]:
+def _placed(space: Structure) -> Iterator[_Placed]:
     first_feature = first_channel = 0
-    for term in structure(space).terms:
-        component_stride, channel_stride = structure(space).strides(term)
+    for term in space.terms:
+        component_stride, channel_stride = space.strides(term)
         channels = np.arange(term.channels)[:, None]
         features = channels * channel_stride + np.arange(term.size) * component_stride
         yield _Placed(term, first_feature + features, first_channel + channels)
         first_feature, first_channel = first_feature + term.dim, first_channel + term.channels
 
 
-def _takes(space: Space) -> bool:
-    inside = structure(space)
-    is_small = all(term.size <= _MOST_SYMMETRIC_COMPONENTS for term in inside.terms if term.is_constrained)
-    return is_small and space.dim <= _MOST_FEATURES and not inside.group.is_complex
+def _takes(space: Structure) -> bool:
+    is_small = all(term.size <= _MOST_SYMMETRIC_COMPONENTS for term in space.terms if term.is_constrained)
+    return is_small and space.dim <= _MOST_FEATURES and not space.group.is_complex
 
 
 def _chain(term: Term, irreps: Sequence[Irrep]) -> list[Sparse]:
@@ -81,7 +80,7 @@ def _scaled(terms: list[_Placed], parts: list[tuple[Node, Indices]], factors: No
 
 
 @constant
-def norm_circuit(space: Space, eps: float, is_affine: bool, is_shared: bool) -> Circuit | None:
+def norm_circuit(space: Structure, eps: float, is_affine: bool, is_shared: bool) -> Circuit | None:
     if not _takes(space):
         return None
     x, terms = Input(space.dim), list(_placed(space))
@@ -97,7 +96,9 @@ def norm_circuit(space: Space, eps: float, is_affine: bool, is_shared: bool) -> 
 
 
 @constant
-def gate_circuit(space: Space, activation: Literal["sigmoid", "silu"], smoothing: float, norms: bool) -> Circuit | None:
+def gate_circuit(
+    space: Structure, activation: Literal["sigmoid", "silu"], smoothing: float, norms: bool
+) -> Circuit | None:
     """With ``norms``, the gates read each channel's soft length after the invariants."""
     if not _takes(space):
         return None
@@ -152,13 +153,13 @@ def _norms(terms: list[_Placed], parts: list[tuple[Node, Indices]], smoothing: f
 
 
 @constant
-def invariant_bias_circuit(space: Space) -> Circuit | None:
+def invariant_bias_circuit(space: Structure) -> Circuit | None:
     """Only for a space with an index symmetry: without one, PyTorch just adds a row."""
-    terms, group = list(_placed(space)), structure(space).group
+    terms, group = list(_placed(space)), space.group
     trivial = group.irrep(group.trivial)
-    if not _takes(space) or trivial not in structure(space).counts or not any(p.term.is_constrained for p in terms):
+    if not _takes(space) or trivial not in space.counts or not any(p.term.is_constrained for p in terms):
         return None
-    x, bias = Input(space.dim), Input(structure(space).counts[trivial], is_shared=True)
+    x, bias = Input(space.dim), Input(space.counts[trivial], is_shared=True)
     result = [products(placed.features, *_symmetric_part(x, placed)) for placed in terms]
     for placed, chain, copies in _invariant_copies(terms):
         result.append(_through(_transposed(chain, placed.term), bias, copies, placed.features))
@@ -166,10 +167,10 @@ def invariant_bias_circuit(space: Space) -> Circuit | None:
 
 
 @constant
-def length_bias_circuit(space: Space, smoothing: float) -> Circuit | None:
+def length_bias_circuit(space: Structure, smoothing: float) -> Circuit | None:
     if not _takes(space):
         return None
-    counts = structure(space).counts
+    counts = space.counts
     x, bias = Input(space.dim), Input(sum(counts.values()), is_shared=True)
     next_copy = Counter(dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False)))
     result = []

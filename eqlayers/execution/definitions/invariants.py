@@ -6,8 +6,7 @@ from torch import Tensor
 
 from ..._cache import isolated
 from ..._linalg import ZERO
-from ...spaces import Space
-from ...spaces.space import structure
+from ...spaces.structure import Structure
 from ..constants import Device
 from ..module import ExactModule
 from .transform import Transform
@@ -16,17 +15,16 @@ from .transform import Transform
 class Invariants(ExactModule):
     """``(rows, invariants) -> (rows, dim)``. Up to rank 3 a feature belongs to one invariant, so a look-up does it."""
 
-    def __init__(self, space: Space, device: Device, dtype: torch.dtype) -> None:
+    def __init__(self, space: Structure, device: Device, dtype: torch.dtype) -> None:
         super().__init__()
-        inside = structure(space)
-        trivial = inside.group.irrep(inside.group.trivial)
+        trivial = space.group.irrep(space.group.trivial)
         self.transform = None
-        if any(term.irreps.get(trivial, 0) > 1 for term in inside.terms):
+        if any(term.irreps.get(trivial, 0) > 1 for term in space.terms):
             self.transform = Transform(space, [trivial], device, dtype)
             return
 
         def look_up() -> list[Tensor]:
-            exact, count = Transform(space, [trivial], "cpu", torch.float64), inside.counts[trivial]
+            exact, count = Transform(space, [trivial], "cpu", torch.float64), space.counts[trivial]
             value, numbered = exact.synthesize(
                 [torch.from_numpy(np.stack([np.ones(count), np.arange(count)]))[:, None]]
             )

@@ -6,33 +6,24 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from ..._limits import check_memory
 from ...groups import Irrep
-from ...spaces import Space
-from ...spaces.space import structure
+from ...spaces.structure import Structure
 from ..constants import Device
 from ..module import ExactModule
 from .blocks import Block, make_blocks
 from .ops import cat, split
 
 
-def check_space(space: Space, dtype: torch.dtype) -> None:
-    """Refuse a space of which one feature vector does not fit, or a type that cannot hold its features."""
-    if not (dtype.is_floating_point or dtype.is_complex and structure(space).group.is_complex):
-        raise TypeError(f"features of {space.group} need a floating-point dtype, got {dtype}")
-    check_memory(f"one feature vector of {space}", space.dim, dtype.itemsize)
-
-
 class Transform(ExactModule):
     """Flat features ``(batch, dim)`` to one tensor ``(batch, 2l+1, copies)`` for each of ``irreps``, and back."""
 
-    def __init__(self, space: Space, irreps: Iterable[Irrep], device: Device, dtype: torch.dtype) -> None:
+    def __init__(self, space: Structure, irreps: Iterable[Irrep], device: Device, dtype: torch.dtype) -> None:
         super().__init__()
-        check_space(space, dtype)
+        space.check(dtype)
         wanted = list(irreps)
-        blocks = make_blocks(structure(space).terms, wanted, structure(space).channels_last, device, dtype)
+        blocks = make_blocks(space.terms, wanted, space.channels_last, device, dtype)
         self.blocks = cast(list[Block], nn.ModuleList(blocks))
-        self.is_complex = structure(space).group.is_complex
+        self.is_complex = space.group.is_complex
         self.batch_last = 2 * sum(block.dim for block in blocks if block.batch_last) > space.dim
         self.widths = [block.dim for block in blocks]
         # For each irrep, the copies that each block holding it contributes.
