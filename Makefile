@@ -7,9 +7,9 @@ TORCH := $(call pinned,torch)
 OLDEST_TORCH := torch==2.6.0
 TRITON := triton==3.9.0
 LAMMPS := $(call pinned,lammps|mpi4py|mpich)
-CPP := $(wildcard eqlayers/execution/kernels/cpp/*)
+CPP := $(wildcard eqlayers/backends/cpu/cpp/*)
 # The tests that need torch, e3nn and SciPy alone.
-LAYER_TESTS := tests/nn tests/execution tests/decomposition tests/spaces tests/groups
+LAYER_TESTS := tests/nn tests/backends tests/decomposition tests/spaces tests/groups
 TEST_TOOLS := hypothesis pytest pytest-xdist scipy 'setuptools>=77'
 VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-0.,19.1 19.0 18.0) \
 	$(addprefix sevenn-0.,13.0 12.1 12.0)
@@ -94,16 +94,16 @@ test-oldest test-newest: test-%: $(VENV)-%/.ready
 
 # These two build in a copy of the package, so that the usual libraries stay as they are.
 copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py eqlayers_run.py setup.py pyproject.toml README.md $(1) && \
-	rm -f $(1)/eqlayers/execution/kernels/*.so
+	rm -f $(1)/eqlayers/backends/cpu/*.so
 build_in = $(call copy_to,$(1)) && cd $(1) && export PYTHONPATH=. && $(2) $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
-KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal -m 'not slow' tests/execution/test_kernels.py \
+KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal -m 'not slow' tests/backends/test_kernels.py \
 	tests/simulation/test_radial.py tests/simulation/test_folding.py $(ARGS)
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
 
 test-sanitize: $(VENV)/.dev
 	$(call build_in,build/sanitize,EQLAYERS_CXXFLAGS="$(SANITIZERS)") && \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
-		$(KERNEL_TESTS) --capture=sys tests/execution/test_programs.py
+		$(KERNEL_TESTS) --capture=sys tests/backends/test_programs.py
 
 # On Debian: apt-get install clang g++-aarch64-linux-gnu qemu-user g++-mingw-w64-x86-64
 test-portable: test-clang test-aarch64 test-windows
@@ -111,18 +111,18 @@ test-portable: test-clang test-aarch64 test-windows
 # The second flag makes Clang refuse what it refuses for macOS 10.9.
 test-clang: $(VENV)/.dev
 	$(call build_in,build/clang,CXX=clang++ EQLAYERS_CXXFLAGS="-Werror -Xclang -faligned-alloc-unavailable") && \
-	$(KERNEL_TESTS) tests/execution/test_machines.py
+	$(KERNEL_TESTS) tests/backends/test_machines.py
 
 test-aarch64: $(VENV)/.dev
 	$(call build_in,build/aarch64,CXX=aarch64-linux-gnu-g++ EQLAYERS_CXXFLAGS=-Werror) && \
-	aarch64-linux-gnu-g++ -O1 tests/execution/emulated.cpp -o emulated && \
-	EMULATOR="qemu-aarch64 -L /usr/aarch64-linux-gnu ./emulated eqlayers/execution/kernels/_baseline.so" \
-		$(KERNEL_TESTS) -p tests.execution.emulated
+	aarch64-linux-gnu-g++ -O1 tests/backends/emulated.cpp -o emulated && \
+	EMULATOR="qemu-aarch64 -L /usr/aarch64-linux-gnu ./emulated eqlayers/backends/cpu/_baseline.so" \
+		$(KERNEL_TESTS) -p tests.backends.emulated
 
 test-windows: $(VENV)/.dev
 	$(call build_in,build/windows,CXX=x86_64-w64-mingw32-g++ EQLAYERS_CXXFLAGS=-Werror) && \
 	for name in baseline avx2 avx512; do \
-		x86_64-w64-mingw32-objdump -p eqlayers/execution/kernels/_$$name.dll > listing && \
+		x86_64-w64-mingw32-objdump -p eqlayers/backends/cpu/_$$name.dll > listing && \
 		grep -q linear_float32 listing && ! grep 'DLL Name: lib' listing || exit 1; \
 	done
 
@@ -130,7 +130,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run -Werror $(CPP) eqlayers/lammps/*.cpp benchmarks/*.cpp tests/execution/*.cpp
+	$(BIN)/clang-format --dry-run -Werror $(CPP) eqlayers/lammps/*.cpp benchmarks/*.cpp tests/backends/*.cpp
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.linear

@@ -17,7 +17,7 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
-SOURCE = Path("eqlayers/execution/kernels/cpp")
+SOURCE = Path("eqlayers/backends/cpu/cpp")
 FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno"]
 FLAGS += ["-fvisibility=hidden", "-Wall", "-Wextra", "-shared"]
 EXTRA = os.environ.get("EQLAYERS_CXXFLAGS", "").split()
@@ -74,7 +74,7 @@ class AnyPython(bdist_wheel):
 setup(
     ext_modules=[
         Extension(
-            f"eqlayers.execution.kernels._{name}",
+            f"eqlayers.backends.cpu._{name}",
             sources=sorted(map(str, SOURCE.glob("*.cpp"))),
             depends=sorted(map(str, SOURCE.glob("*.h"))),
             extra_compile_args=FLAGS + flags + EXTRA,

@@ -17,7 +17,7 @@ HAS_GPU = torch.cuda.is_available()
 os.environ.update(EQLAYERS_BACKEND="triton", TRITON_INTERPRET=str(int(not HAS_GPU)))
 
 from eqlayers import Convolution  # noqa: E402
-from eqlayers.execution.kernels import library  # noqa: E402
+from eqlayers.backends.cpu import library  # noqa: E402
 from tests.gpu.convolutions import PUBLISHED, graph_inputs  # noqa: E402
 
 from . import gpu_peers  # noqa: E402

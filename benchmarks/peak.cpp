@@ -1,5 +1,5 @@
 // Multiplies and adds in the registers alone, on each thread, and returns the number of float32 operations.
-#include "../eqlayers/execution/kernels/cpp/threads.h"
+#include "../eqlayers/backends/cpu/cpp/threads.h"
 
 Pool pool;
 

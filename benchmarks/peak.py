@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 
 from eqlayers import backend
-from eqlayers.execution.kernels.library import find_pool
+from eqlayers.backends.cpu.library import find_pool
 
 FLAGS = {"avx512": ["-mavx512f", "-mfma"], "avx2": ["-mavx2", "-mfma"]}
 

@@ -15,8 +15,8 @@ from ase import Atoms
 
 from eqlayers import accelerate, backend
 from eqlayers.adapters.snapshot import Snapshot
-from eqlayers.execution.kernels import library
-from eqlayers.execution.kernels.convolution import ConvolutionKernel
+from eqlayers.backends.cpu import library
+from eqlayers.backends.cpu.convolution import ConvolutionKernel
 from tests.adapters import models
 from tests.reference import default_dtype
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from . import testing
 from ._limits import MemoryLimitError, set_memory_limit
+from .backends.cpu.library import backend
 from .decomposition import Decomposition, EquivariantBasis
-from .execution.kernels.library import backend
 from .nn import (
     BatchNorm,
     Bias,
@@ -21,7 +21,7 @@ from .nn import (
     SymmetricPower,
     TensorProduct,
 )
-from .spaces import Space
+from .space import Space
 
 # isort: split
 from .mlp import EquivariantMLP  # it imports the names above

@@ -18,10 +18,14 @@ from torch import nn
 # Each of these modules is gone, with all that was below it.
 _REMOVED = {
     *(f"eqlayers.decomposition.{name}" for name in ("blocks", "constants", "copies", "sparse", "staged", "transform")),
-    "eqlayers.nn.fused",
+    *("eqlayers.execution", "eqlayers.nn.fused", "eqlayers.spaces.space", "eqlayers.tables.copies"),
 }
 # The names in them that stand for a user's own value, and where those are now.
-_MOVED = {"eqlayers.decomposition.copies:Path": "eqlayers.tables.copies:Path"}
+_MOVED = {
+    "eqlayers.decomposition.copies:Path": "eqlayers.tables.paths:Path",
+    "eqlayers.tables.copies:Path": "eqlayers.tables.paths:Path",
+    "eqlayers.spaces.space:_restore": "eqlayers._compat:_space",
+}
 
 # For each class: what it saved and now builds, and the values of the arguments that it has gained.
 _LINEAR_TABLES = "_batch_last _inputs _invariants _map _mixes_invariants _names _outputs _sparse"
@@ -53,6 +57,10 @@ class _StandIn:
 
     def __setstate__(self, state: Any) -> None:
         pass
+
+
+def _space(spec: str, group: str, layout: str) -> Any:
+    return pkgutil.resolve_name("eqlayers:Space")(spec, group=group, layout=layout)
 
 
 def stand_ins(module: str) -> Callable[[str], Any]:

@@ -3,8 +3,7 @@
 import argparse
 from collections.abc import Sequence
 
-from .spaces import Space
-from .spaces.space import structure
+from .space import Space, structure
 from .tables.hom import count_weights, explain_no_map, weight_shapes
 
 

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from eqlayers import EquivariantLinear, GatedActivation, NormLayer, Space, TensorProduct
 from eqlayers.nn.hidden import BlockSpaces, choose_spaces
-from eqlayers.spaces import SpaceLike
+from eqlayers.space import SpaceLike
 
 # With these factors, training finds a polynomial of low degree before anything else, which generalizes from few
 # samples. They were chosen with benchmarks/learning.py. Saved weights depend on them.

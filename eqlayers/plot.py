@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .decomposition import Decomposition, EquivariantBasis
-from .spaces import Space, SpaceLike, Term
-from .spaces.space import structure
+from .space import Space, SpaceLike, structure
+from .spaces import Term
 from .spaces.term import scheme
 
 try:

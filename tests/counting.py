@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _get_current_dispatc
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import flop_registry
 
-from eqlayers.execution.gpu.kernel import Program
+from eqlayers.backends.triton.kernel import Program
 
 aten = torch.ops.aten
 _FREE = {aten._unsafe_view, aten.empty, aten.new_empty, aten.empty_like, aten.new_empty_strided, aten.empty_strided}
@@ -102,11 +102,11 @@ def triton_on_meta():
 
     running, original = {}, Program.write
     with (
-        mock.patch("eqlayers.execution.dispatch.is_for_triton", lambda x: True),
+        mock.patch("eqlayers.ops.dispatch.is_for_triton", lambda x: True),
         mock.patch("torch.is_autocast_enabled", lambda device: False),  # it knows no meta device
-        mock.patch("eqlayers.execution.gpu.trial._failure", lambda *_: None),
-        mock.patch("eqlayers.execution.kernels.kernel.count_dispatch_modes", lambda: False),
-        mock.patch("eqlayers.execution.gpu.launch.launch", count),
+        mock.patch("eqlayers.backends.triton.trial._failure", lambda *_: None),
+        mock.patch("eqlayers.backends.kernel.count_dispatch_modes", lambda: False),
+        mock.patch("eqlayers.backends.triton.kernel.launch", count),
         mock.patch.object(Program, "write", write),
     ):
         yield

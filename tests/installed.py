@@ -9,7 +9,7 @@ from unittest import mock
 
 import torch
 
-from eqlayers.execution.kernels import library
+from eqlayers.backends.cpu import library
 
 
 def run_example(backend):

@@ -1,6 +1,7 @@
 """Each part of the package imports only from those before it, as ``docs/architecture.md`` lists them."""
 
 import ast
+import graphlib
 import importlib.util
 import subprocess
 import sys
@@ -9,11 +10,9 @@ from pathlib import Path
 import eqlayers
 
 PACKAGE = Path(eqlayers.__file__).parent
-ORDER = ["_torch", "_cache", "_limits", "_linalg", "_copies", "_compat", "groups", "spaces", "tables", "execution"]
-ORDER += ["decomposition", "nn", "testing", "mlp", "plot", "inspection", "simulation", "adapters"]
-ORDER += ["configs", "molecules", "lammps"]
-# A space's own operations import their back ends when they are called.
-EXCEPTIONS = {("spaces/space.py", "execution")}
+ORDER = ["_torch", "_cache", "_limits", "_linalg", "_copies", "_compat", "groups", "spaces", "tables", "backends"]
+ORDER += ["ops", "space", "_module", "decomposition", "nn", "testing", "mlp", "plot", "inspection", "simulation"]
+ORDER += ["adapters", "configs", "molecules", "lammps"]
 
 
 def imports_of(path):
@@ -35,12 +34,20 @@ def test_no_part_imports_a_later_one_or_the_launcher():
         for first, *rest in (module.split(".") for module in imports_of(path)):
             if first == "eqlayers_run" or first == "eqlayers" and rest and rest[0] in later:
                 found.add((name.as_posix(), rest[0] if first == "eqlayers" else first))
-    assert found == EXCEPTIONS
+    assert not found
 
 
-def test_no_group_imports_its_package():
-    for path in set((PACKAGE / "groups").glob("*.py")) - {PACKAGE / "groups/__init__.py"}:
-        assert "eqlayers.groups.get_group" not in imports_of(path)
+def test_no_modules_of_the_core_import_each_other():
+    """Nor does one import a name from its own package, which imports it."""
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        if parts[0] in ORDER[: ORDER.index("mlp")]:
+            graph[".".join(["eqlayers", *parts]).removesuffix(".__init__")] = set(imports_of(path))
+    for module, names in graph.items():
+        graph[module] = {name if name in graph else name.rpartition(".")[0] for name in names} & graph.keys()
+    assert "eqlayers.backends.kernel" in graph["eqlayers.backends.autograd"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_the_adapters_are_loaded_only_when_they_are_used():

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from torch import nn
 
-from ..execution.kernels.library import survive_forks
+from ..backends.cpu.library import survive_forks
 from .models import accelerate_model
 
 Subject = TypeVar("Subject")

@@ -7,8 +7,8 @@ import numpy as np
 from allegro.nn._strided import _contract
 from torch import Tensor
 
-from ..execution.dispatch import can_run, evaluate
-from ..execution.kernels.product import ProductKernel
+from ..backends.cpu.product import ProductKernel
+from ..ops.dispatch import can_run, evaluate
 from ..tables.forms import Form, packed_operand, plain_operand
 from .base import TRIAL_EDGES, Accelerated
 

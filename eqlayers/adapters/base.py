@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from .._cache import isolated
 from .._copies import Unsaved
+from .._module import has_hooks
 from .._torch import GLOBAL_HOOKS, constant_under_compile
-from ..execution.module import has_hooks
 from .provenance import foreign_code
 from .snapshot import Snapshot, has_memory
 from .versions import package_of

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _torch
-from ..execution.kernels.library import cpu_backend, survive_forks
+from ..backends.cpu.library import cpu_backend, survive_forks
 from .base import Accelerated, Unsupported
 from .models import replace_modules
 from .notices import PREFIX, say

@@ -12,14 +12,13 @@ import torch
 from e3nn import o3
 from torch import Tensor
 
-from ..execution.constants import is_plain
-from ..execution.convolution import ConvolutionKernels, Weights, sum_over_edges
-from ..execution.definitions.ops import cat
-from ..execution.dispatch import can_run, evaluate, flat_rows
-from ..execution.kernels.product import ProductKernel, sample_rows
-from ..execution.linear import LinearMap
-from ..spaces import Space
-from ..spaces.space import structure
+from ..backends.cpu.product import ProductKernel, sample_rows
+from ..backends.pytorch.functional import cat
+from ..backends.tensors import is_plain
+from ..ops.dispatch import can_run, evaluate, flat_rows
+from ..ops.linear import LinearMap
+from ..ops.product import ConvolutionKernels, Weights, sum_over_edges
+from ..space import Space, structure
 from ..tables.forms import Form, packed_operand, space_operand
 from .base import TRIAL_EDGES, Accelerated, Unsupported, are_rows
 from .e3nn_mixing import Mixing

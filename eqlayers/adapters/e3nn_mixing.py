@@ -5,11 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..execution.dispatch import can_run, evaluate, flat_rows
-from ..execution.kernels.product import ProductKernel, sample_rows
-from ..execution.mixed import MixedMap
-from ..spaces import Space
-from ..spaces.space import structure
+from ..backends.cpu.product import ProductKernel, sample_rows
+from ..ops.dispatch import can_run, evaluate, flat_rows
+from ..ops.product import MixedMap
+from ..space import Space, structure
 from ..tables.instructions import couplings_from, read_instructions
 from ..tables.mixed import weighted_form
 from .base import Unsupported, are_rows

@@ -7,10 +7,10 @@ import torch
 from e3nn import nn, o3
 from torch import Tensor
 
-from ..execution.constants import Constant
-from ..execution.definitions.ops import cat
-from ..execution.dispatch import can_run
+from ..backends.constants import Constant
+from ..backends.pytorch.functional import cat
 from ..nn import SphericalHarmonics as Harmonics
+from ..ops.dispatch import can_run
 from .base import Accelerated, Unsupported, are_rows
 
 

@@ -9,11 +9,10 @@ import torch
 from mace.modules import blocks, symmetric_contraction
 from torch import Tensor
 
-from ..execution.dispatch import can_run
-from ..execution.kernels.kernel import Rows
-from ..execution.polynomial import MAX_DEGREE, PolynomialMap
-from ..spaces import Space
-from ..spaces.space import structure
+from ..backends.kernel import Rows
+from ..ops.dispatch import can_run
+from ..ops.polynomial import MAX_DEGREE, PolynomialMap
+from ..space import Space, structure
 from .base import Accelerated, Unsupported
 from .e3nn import NOISE, TensorProduct
 from .radial import FactoredCall

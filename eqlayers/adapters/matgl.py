@@ -10,11 +10,10 @@ from matgl.utils.maths import vector_to_skewtensor, vector_to_symtensor
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from ..execution.dispatch import can_run
-from ..execution.linear import LinearMap
 from ..nn import Convolution, TensorProduct
-from ..spaces import Space
-from ..spaces.space import structure
+from ..ops.dispatch import can_run
+from ..ops.linear import LinearMap
+from ..space import Space, structure
 from .base import TRIAL_EDGES, Accelerated, Unsupported
 
 _Embedding, _Interaction = _embedding.TensorEmbedding, _graph_convolution.TensorNetInteraction

@@ -10,7 +10,7 @@ from typing import TypeVar
 from torch import nn
 
 from .._torch import missing
-from ..execution.kernels.library import cpu_backend
+from ..backends.cpu.library import cpu_backend
 from .base import Accelerated, Unsupported
 from .copies import copy_of
 from .versions import PACKAGED, log_level, package_of

@@ -8,8 +8,8 @@ import torch
 from nequip.nn import _tp_scatter_base, compile, graph_model, interaction_block
 from torch import Tensor
 
-from ..execution.constants import is_plain
-from ..execution.dispatch import can_run
+from ..backends.tensors import is_plain
+from ..ops.dispatch import can_run
 from .base import TRIAL_EDGES, Accelerated, Unsupported, with_parts
 from .e3nn import FullyConnectedTensorProduct, TensorProduct
 from .radial import factors, layers_of

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from .._torch import is_wrapped, qualified_name
-from ..execution.kernels.fingerprint import Memory
+from ..backends.cpu.fingerprint import Memory
 from .provenance import OF_MODELS, foreign_code, is_known_function
 from .versions import package_of
 

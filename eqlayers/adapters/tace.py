@@ -8,7 +8,7 @@ from tace.models import linear
 from tace.models._e3nn import fused, inter
 from torch import Tensor, nn
 
-from ..execution.dispatch import can_run
+from ..ops.dispatch import can_run
 from .base import TRIAL_EDGES, Accelerated, Unsupported, are_rows, with_parts
 from .e3nn import Blocks, TensorProduct
 from .radial import FactoredCall, layers_of

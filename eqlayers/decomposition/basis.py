@@ -4,12 +4,11 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
-from ..execution.constants import Device
-from ..execution.definitions.transform import Transform
-from ..spaces import SpaceLike, as_spaces
-from ..spaces.space import structure
-from ..tables.copies import LazySequence, copy_matrix
+from ..backends.constants import Device
+from ..backends.pytorch.basis import Transform
+from ..space import SpaceLike, as_spaces, structure
 from ..tables.hom import count_weights, explain_no_map, weight_shapes
+from ..tables.paths import LazySequence, copy_matrix
 
 
 class EquivariantBasis(LazySequence[Tensor]):

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
-from ..execution.constants import Device
-from ..execution.definitions.transform import Transform
-from ..execution.module import FeatureModule
+from .._module import FeatureModule
+from ..backends.constants import Device
+from ..backends.pytorch.basis import Transform
 from ..groups import Irrep
-from ..spaces import Space, SpaceLike, check_features
-from ..spaces.space import structure
-from ..tables.copies import Path, Paths, copy_matrix, describe
+from ..space import Space, SpaceLike, check_features, structure
+from ..tables.paths import Path, Paths, copy_matrix, describe
 
 
 class Decomposition(FeatureModule):

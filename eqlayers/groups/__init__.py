@@ -5,12 +5,9 @@ import re
 from collections.abc import Callable
 
 from .base import Group, Irrep, Weight
-from .o3 import O3
-from .on import Orthogonal
-from .son import SpecialOrthogonal
-from .su2 import SU2
-from .sun import SpecialUnitary
-from .un import Unitary
+from .orthogonal import Orthogonal, SpecialOrthogonal
+from .rotations import O3, SU2
+from .unitary import SpecialUnitary, Unitary
 
 __all__ = ["Group", "Irrep", "Weight", "get_group"]
 

@@ -10,7 +10,7 @@ import torch
 
 from ..adapters import accelerate
 from ..adapters.notices import say
-from ..execution.kernels.library import cpu_backend
+from ..backends.cpu.library import cpu_backend
 from .model import Model
 
 _TOTALS = "charge", "spin"  # of the whole box. A model that does not embed one refuses it

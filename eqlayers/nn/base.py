@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..execution.circuit import evaluate
-from ..execution.constants import Device, is_readable
-from ..execution.definitions.transform import Transform
-from ..execution.dispatch import bare_index
-from ..execution.module import FeatureModule
+from .._module import FeatureModule
+from ..backends.constants import Device
+from ..backends.pytorch.basis import Transform
+from ..backends.tensors import is_readable
 from ..groups import Irrep
-from ..spaces import Space, SpaceLike, Term, check_features
-from ..spaces.space import structure
+from ..ops.dispatch import bare_index
+from ..ops.pointwise import evaluate
+from ..space import Space, SpaceLike, check_features, structure
+from ..spaces import Term
 from ..tables.circuits import Circuit
 from .meaning import Meaning, find_mismatch, order_of_channels
 

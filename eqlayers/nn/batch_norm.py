@@ -7,10 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from .._limits import check_eps
-from ..execution.constants import Device
-from ..execution.definitions.transform import Transform
-from ..spaces import SpaceLike, check_features
-from ..spaces.space import structure
+from ..backends.constants import Device
+from ..backends.pytorch.basis import Transform
+from ..space import SpaceLike, check_features, structure
 from .base import SpaceLayer, check_flag, check_real, is_real
 
 _TorchBatchNorm: Any = nn.BatchNorm1d.__base__  # by which torch's tools know a batch norm

@@ -3,13 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from ..execution.constants import Device
-from ..execution.definitions.safe import SMOOTHING, smooth_norm
-from ..execution.definitions.transform import Transform
-from ..spaces import SpaceLike
-from ..spaces.space import structure
+from ..backends.constants import Device
+from ..backends.pytorch.basis import Transform
+from ..backends.pytorch.functional import SMOOTHING, smooth_norm
+from ..space import SpaceLike, structure
 from ..tables.circuits import Circuit
-from ..tables.layer_circuits import invariant_bias_circuit, length_bias_circuit
+from ..tables.pointwise import invariant_bias_circuit, length_bias_circuit
 from .base import CircuitLayer, SpaceLayer, warn_no_invariant
 from .meaning import Meaning, order_of_copies
 

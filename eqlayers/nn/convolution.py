@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..execution.constants import Device
-from ..execution.convolution import ConvolutionKernels, Weights
-from ..execution.gpu.kernel import TritonKernel
-from ..execution.kernels.kernel import Rows
-from ..execution.kernels.product import EDGE_ROWS
-from ..spaces import SpaceLike, check_features
+from ..backends.constants import Device
+from ..backends.cpu.product import EDGE_ROWS
+from ..backends.kernel import Rows
+from ..backends.triton.kernel import TritonKernel
+from ..ops.product import ConvolutionKernels, Weights
+from ..space import SpaceLike, check_features
 from .base import check_index, check_range, is_count
 from .coupled import CoupledLayer
 

@@ -14,15 +14,25 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._limits import check_memory
-from ..execution.constants import Device
-from ..execution.definitions.bilinear import Bilinear
-from ..execution.kernels.kernel import Rows
-from ..execution.mixed import MixedMap
-from ..spaces import SpaceLike, Term, as_spaces
-from ..spaces.space import alike, structure
-from ..spaces.structure import Structure
-from ..tables import named
-from ..tables.couplings import summed
+from ..backends.constants import Device
+from ..backends.kernel import Rows
+from ..backends.pytorch.bilinear import Bilinear
+from ..ops.product import MixedMap
+from ..space import SpaceLike, alike, as_spaces, structure
+from ..spaces import Structure, Term
+from ..tables.couplings import (
+    Coupling,
+    Sides,
+    all_triples,
+    couplings_of,
+    explain_no_fit,
+    fan_in,
+    first_redundant,
+    separated,
+    summed,
+    table_of,
+    with_own_terms,
+)
 from ..tables.forms import Form, packed_operand, space_operand
 from ..tables.formulas import Formula, Name, read_names
 from ..tables.instructions import Instructions, couplings_from
@@ -94,14 +104,14 @@ class CoupledLayer(Layer):
             check_memory(f"the product {self.extra_repr()}", size * (channels + 4), dtype.itemsize)
 
         if self._holds_all_summed:  # these may be too many to list
-            if not (triples := named.all_triples(self._sides)):
+            if not (triples := all_triples(self._sides)):
                 raise self._no_product()
             dead = unreached(self.out_space, {triple.irreps[0] for triple in triples})
         else:
             couplings = self._chosen()
             reached = {coupling.sides[0].number for coupling in couplings}
             dead = [] if self.separate else [term for number, term in enumerate(out) if number not in reached]
-            if self.couplings and (redundant := named.first_redundant(couplings)):
+            if self.couplings and (redundant := first_redundant(couplings)):
                 result, left, right = (side.term.single for side in redundant.sides)
                 warnings.warn(
                     f"from {left} and {right} to {result}, the coupling {redundant.name!r} is a combination of those "
@@ -109,7 +119,7 @@ class CoupledLayer(Layer):
                     stacklevel=_CALLER,
                 )
             if self.separate:
-                self.out_space = alike("+".join(map(str, named.with_own_terms(couplings)[0])), self.out_space)
+                self.out_space = alike("+".join(map(str, with_own_terms(couplings)[0])), self.out_space)
             if self.mix:
                 check_memory(f"the weights of {self.extra_repr()}", sum(map(weights_of, couplings)), dtype.itemsize)
         warn_unreached(dead, f"the product of {self.a_space} and {self.b_space}", _CALLER + 1)
@@ -118,7 +128,7 @@ class CoupledLayer(Layer):
         if self.mix:
             couplings = self._in_order()
             self._widths = [weights_of(coupling) for coupling in couplings]
-            factors = self._share_scale(named.fan_in(couplings, [pairs_of(coupling) for coupling in couplings]))
+            factors = self._share_scale(fan_in(couplings, [pairs_of(coupling) for coupling in couplings]))
             couplings = [c._replace(tensor=c.tensor * factor) for c, factor in zip(couplings, factors, strict=True)]
             if self._rows[3] == "own":
                 self._form = weighted_form(self._structures, couplings)
@@ -130,7 +140,7 @@ class CoupledLayer(Layer):
                 self._widths = [out[0].channels] * len(table.fan_in)
             else:
                 couplings = self._in_order()
-                table = named.table_of(couplings, self._sides)
+                table = table_of(couplings, self._sides)
                 self._widths = [coupling.sides[0].term.channels for coupling in couplings]
             operands = *map(space_operand, self._structures, table.bases), packed_operand(self._widths)
             self._form = Form(operands, table.parts, table.values * self._share_scale(table.fan_in)[table.parts[:, 3]])
@@ -201,7 +211,7 @@ class CoupledLayer(Layer):
         return [structure(space) for space in (self.out_space, self.a_space, self.b_space)]
 
     @property
-    def _sides(self) -> named.Sides:
+    def _sides(self) -> Sides:
         return tuple(space.terms for space in self._structures)
 
     @property
@@ -212,31 +222,31 @@ class CoupledLayer(Layer):
     def _holds_all_summed(self) -> bool:
         return not (self.separate or self.mix or self.couplings or self._instructions)
 
-    def _chosen(self) -> list[named.Coupling]:
+    def _chosen(self) -> list[Coupling]:
         """The couplings that were named, or all."""
         sides = self._sides
         if self._instructions:
             return couplings_from(self._instructions, sides)
-        names = self._names or named.all_triples(sides)
-        found = named.separated(names, sides) if self.separate else [named.couplings_of(name, sides) for name in names]
+        names = self._names or all_triples(sides)
+        found = separated(names, sides) if self.separate else [couplings_of(name, sides) for name in names]
         if not found:
             raise self._no_product()
         for name, couplings in zip(names, found, strict=True):
             if not couplings:
-                raise ValueError(named.explain_no_fit(name, sides))
+                raise ValueError(explain_no_fit(name, sides))
         chosen = [coupling for couplings in found for coupling in couplings]
         return sorted(chosen, key=lambda c: (c.sides[1].number, c.sides[2].number)) if self.separate else chosen
 
-    def _in_order(self) -> list[named.Coupling]:
+    def _in_order(self) -> list[Coupling]:
         """The couplings of a finished layer, in the order of their weights."""
         couplings = self._chosen()
         if not self.separate:
             return couplings
         # Where one formula has several results, their order was that of the argument `out`. Only `out_space` keeps it.
-        waiting: dict[Term, list[named.Coupling]] = defaultdict(list)
+        waiting: dict[Term, list[Coupling]] = defaultdict(list)
         for coupling in reversed(couplings):
             waiting[coupling.sides[0].term.single].append(coupling)
-        return named.with_own_terms([waiting[term.single].pop() for term in self._sides[0]])[1]
+        return with_own_terms([waiting[term.single].pop() for term in self._sides[0]])[1]
 
     def _share_scale(self, fan_in: list[float]) -> NDArray[np.float64]:
         """Put 1 / √fan_in into the weights' initial values, or into the factor of each coupling, which is returned."""

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ..execution.constants import Device
-from ..spaces import Space, SpaceLike, check_features
-from ..spaces.space import structure
+from ..backends.constants import Device
+from ..space import Space, SpaceLike, check_features, structure
 from .base import Layer, is_real
 
 

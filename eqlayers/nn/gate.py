@@ -8,15 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from .._limits import check_memory
-from ..execution.constants import Device
-from ..execution.definitions.ops import cat, transposable
-from ..execution.definitions.safe import SMOOTHING, smooth_norm
-from ..execution.definitions.transform import Transform
-from ..execution.module import has_hooks
-from ..spaces import SpaceLike
-from ..spaces.space import structure
+from .._module import has_hooks
+from ..backends.constants import Device
+from ..backends.pytorch.basis import Transform
+from ..backends.pytorch.functional import SMOOTHING, cat, smooth_norm, transposable
+from ..space import SpaceLike, structure
 from ..tables.circuits import Circuit
-from ..tables.layer_circuits import gate_circuit
+from ..tables.pointwise import gate_circuit
 from .base import CircuitLayer, SpaceLayer, check_flag, check_real
 from .meaning import Meaning, order_of_channels
 

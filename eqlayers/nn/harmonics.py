@@ -4,14 +4,13 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
-from ..execution.constants import Device
-from ..execution.definitions.safe import SMOOTHING, smooth_norm
-from ..spaces import Space
+from ..backends.constants import Device
+from ..backends.pytorch.functional import SMOOTHING, smooth_norm
+from ..space import Space, structure
 from ..spaces.notation import MAX_RANK
-from ..spaces.space import structure
 from ..tables.circuits import Circuit
 from ..tables.harmonics import embedding, raising, unit_scale
-from ..tables.layer_circuits import cartesian_harmonics_circuit
+from ..tables.pointwise import cartesian_harmonics_circuit
 from .base import HarmonicsLayer, check_flag
 
 _VECTOR_SCALE = unit_scale(1)

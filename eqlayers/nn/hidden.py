@@ -8,8 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..groups import Group, Irrep
-from ..spaces import Space, SpaceLike, as_spaces
-from ..spaces.space import structure
+from ..space import Space, SpaceLike, as_spaces, structure
 from ..tables.reach import Factors, rounds_of_products
 from .base import is_count
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from .._limits import check_memory
-from ..execution.constants import Device, is_plain
-from ..execution.definitions.invariants import Invariants
-from ..execution.linear import LinearMap
-from ..spaces import SpaceLike, as_spaces, check_features
+from ..backends.constants import Device
+from ..backends.pytorch.basis import Invariants
+from ..backends.tensors import is_plain
+from ..ops.linear import LinearMap
+from ..space import SpaceLike, as_spaces, check_features, structure
 from ..spaces.irreps import linear_weights
-from ..spaces.space import structure
 from ..tables.hom import count_weights, explain_no_map, weight_shapes
 from .base import Layer, check_flag, check_kind, check_kinds, unreached, warn_no_invariant, warn_unreached
 from .meaning import Meaning, order_of_copies

@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from typing import TypedDict
 
 from ..groups import Irrep
-from ..spaces import Space, Term
-from ..spaces.space import structure
+from ..space import Space, structure
+from ..spaces import Term
 
 
 class Meaning(TypedDict):

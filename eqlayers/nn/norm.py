@@ -4,13 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from .._limits import check_eps
-from ..execution.constants import Device
-from ..execution.definitions.ops import cat, split
-from ..execution.definitions.safe import squared_norm
-from ..spaces import SpaceLike
-from ..spaces.space import structure
+from ..backends.constants import Device
+from ..backends.pytorch.functional import cat, split, squared_norm
+from ..space import SpaceLike, structure
 from ..tables.circuits import Circuit
-from ..tables.layer_circuits import norm_circuit
+from ..tables.pointwise import norm_circuit
 from .base import CircuitLayer, SpaceLayer, check_flag
 from .meaning import Meaning, order_of_channels
 

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from .._limits import check_memory
-from ..execution.constants import Device
-from ..execution.definitions.ops import transposable
-from ..execution.kernels.kernel import Rows
-from ..execution.polynomial import MAX_DEGREE, PolynomialMap
-from ..spaces import SpaceLike, as_spaces, check_features
-from ..spaces.space import structure
+from ..backends.constants import Device
+from ..backends.kernel import Rows
+from ..backends.pytorch.functional import transposable
+from ..ops.polynomial import MAX_DEGREE, PolynomialMap
+from ..space import SpaceLike, as_spaces, check_features, structure
 from ..tables.couplings import spherical
 from ..tables.polynomials import polynomials
 from .base import Layer, check_kind, check_kinds, common_channels, draw_normal, unreached, warn_unreached

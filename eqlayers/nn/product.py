@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..execution.constants import Device
-from ..execution.definitions.folded import Folded
-from ..execution.definitions.ops import transposable
-from ..execution.dispatch import evaluate, flat_rows
-from ..execution.gpu.kernel import TritonKernel
-from ..execution.kernels.kernel import Rows
-from ..execution.kernels.product import ProductKernel, sample_rows
-from ..spaces import SpaceLike, check_features
+from ..backends.constants import Device
+from ..backends.cpu.product import ProductKernel, sample_rows
+from ..backends.kernel import Rows
+from ..backends.pytorch.folded import Folded
+from ..backends.pytorch.functional import transposable
+from ..backends.triton.kernel import TritonKernel
+from ..ops.dispatch import evaluate, flat_rows
+from ..space import SpaceLike, check_features
 from ..tables.instructions import check_product, read_instructions
 from .base import check_flag, draw_normal
 from .coupled import CoupledLayer

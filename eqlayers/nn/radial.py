@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
-from ..execution.circuit import evaluate
-from ..execution.constants import Device
+from ..backends.constants import Device
+from ..ops.pointwise import evaluate
 from ..tables.circuits import Circuit
-from ..tables.radial_circuits import ENVELOPE_FACTOR, WIDEST, bessel_circuit, gaussian_circuit
+from ..tables.pointwise import ENVELOPE_FACTOR, WIDEST, bessel_circuit, gaussian_circuit
 from .base import Layer, is_count, is_real
 
 _KINDS = "bessel", "gaussian", "log"

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..execution.constants import Device
-from ..execution.definitions.safe import squared_norm
+from ..backends.constants import Device
+from ..backends.pytorch.functional import squared_norm
 from ..groups.base import MAX_WEIGHT
-from ..spaces import Space
+from ..space import Space
 from ..tables.circuits import Circuit
 from ..tables.harmonics import unit_raising
-from ..tables.layer_circuits import spherical_harmonics_circuit
+from ..tables.pointwise import spherical_harmonics_circuit
 from .base import HarmonicsLayer
 
 _SHORTEST = 1e-12  # as in torch.nn.functional.normalize

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..execution.kernels.convolution import TABLE_DEPTH, ConvolutionKernel, Spline
-from ..execution.kernels.derivatives import Task, apply
+from ..backends.autograd import Task, apply
+from ..backends.cpu.convolution import TABLE_DEPTH, ConvolutionKernel, Spline
 from . import splines
 from .neighbours import Edges
 

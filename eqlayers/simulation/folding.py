@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..execution.kernels.packed import PackedLinear
-from ..execution.linear import LinearMap
-from ..spaces import Space
-from ..spaces.space import structure
+from ..backends.cpu.packed import PackedLinear
+from ..ops.linear import LinearMap
+from ..space import Space, structure
 from .kept import Kept
 from .network import Kinds
 

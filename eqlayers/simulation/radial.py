@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..execution.kernels import library
-from ..execution.kernels.convolution import TABLE_DEPTH, ConvolutionKernel
+from ..backends.cpu import library
+from ..backends.cpu.convolution import TABLE_DEPTH, ConvolutionKernel
 from . import splines
 from .bonds import Bonds, Evaluated, Table, Tabulated, Values
 from .kept import Kept

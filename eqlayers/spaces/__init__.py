@@ -1,6 +1,6 @@
-"""Spaces and their notation."""
+"""What a space is made of, and its notation. The public class is in ``space.py``, above this folder."""
 
-from .space import Space, SpaceLike, as_spaces, check_features
+from .structure import Structure
 from .term import Term
 
-__all__ = ["Space", "SpaceLike", "Term", "as_spaces", "check_features"]
+__all__ = ["Structure", "Term"]

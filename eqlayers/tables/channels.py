@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..spaces.structure import Structure
+from ..spaces import Structure
 from .circuits import Circuit, Input, Output, add, products
 from .forms import Form, by_channel, packed_operand, plain_operand, space_operand
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .sparse import Indices
+from .basis import Indices
 
 FunctionName = Literal["rsqrt", "sigmoid", "exp", "positive"]
 

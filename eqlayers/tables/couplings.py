@@ -1,20 +1,24 @@
-"""The equivariant bilinear maps of one channel, in the spherical basis."""
+"""The equivariant bilinear maps of one channel: all of them in the spherical basis, or the named ones one by one."""
 
 import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._cache import constant
+from .._limits import check_memory
 from .._linalg import ZERO
 from ..groups import Group, Irrep
 from ..spaces import Term
-from .dense import dense_matrix
-from .sparse import Indices
+from ..spaces.notation import parse
+from ..spaces.symmetry import orbits
+from .basis import Indices, dense_matrix
+from .formulas import Formula, Name, Triple
 
 
 class Couplings(NamedTuple):
@@ -80,3 +84,208 @@ def block_diagonal(blocks: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]
     ends = np.cumsum([block.shape[1] for block in blocks])
     padding = [((0, 0), (end - block.shape[1], ends[-1] - end)) for block, end in zip(blocks, ends, strict=True)]
     return np.concatenate([np.pad(block, sides) for block, sides in zip(blocks, padding, strict=True)])
+
+
+Sides = tuple[tuple[Term, ...], ...]  # the terms of out, a and b
+
+
+class Subspace(NamedTuple):
+    """All of a term, or one copy of an irrep in each of its channels."""
+
+    number: int  # of the term in its space
+    term: Term
+    irrep: Irrep | None = None
+    copy: int = 0
+
+    @property
+    def basis(self) -> NDArray[np.float64]:
+        """Orthonormal rows ``(dimension, term.size)``."""
+        if self.irrep is None:
+            return _sparsest_basis(self.term.single)
+        table = spherical((self.term.single,))
+        return table.basis[table.rows[self.irrep][self.copy]]
+
+
+class Coupling(NamedTuple):
+    """One bilinear map of a channel."""
+
+    sides: tuple[Subspace, ...]  # out, a and b
+    tensor: NDArray[np.float64]  # between their bases
+    name: str
+
+    @property
+    def gain(self) -> float:
+        """The variance of its result's components, for factors of unit variance."""
+        return float(np.square(self.tensor).sum() / len(self.tensor))
+
+
+@constant
+def _sparsest_basis(term: Term) -> NDArray[np.float64]:
+    """A contraction has few terms in the components themselves, or in the orbits of a symmetry."""
+    if term.symmetry is None:
+        return spherical((term,)).basis if term.is_constrained else np.eye(term.size)
+    orbit, value = (table.numpy() for table in orbits(term.symmetry, term.group.n))
+    basis = np.zeros((orbit.max() + 1, term.size))
+    basis[orbit, np.arange(term.size)] = value
+    return basis
+
+
+def all_triples(sides: Sides) -> tuple[Triple, ...]:
+    """The name of every coupling: by the irreps of out, a and b."""
+    group = sides[0][0].group
+    outs, *factors = (sorted({irrep for term in terms for irrep in term.irreps}) for terms in sides)
+    return tuple(
+        Triple(f"{a.name},{b.name}->{out.name}", (out, a, b))
+        for out in outs
+        for a, b in allowed_pairs(group, factors[0], factors[1], out)
+    )
+
+
+@constant
+def couplings_of(name: Name, sides: Sides) -> list[Coupling]:
+    """Over the terms, or the copies, of out, a and b. A formula that is zero on three terms has no coupling there."""
+    if isinstance(name, Triple):
+        (out, a, b), group = name.irreps, sides[0][0].group
+        cg = group.clebsch_gordan(a.weight, b.weight, group.couple(a.weight, b.weight).index(out.weight))
+        tensor = cg.permute(2, 0, 1).numpy()
+        return [Coupling(triple, tensor, name.text) for triple in itertools.product(*_candidates(name, sides))]
+    found = []
+    for triple in filter(_has_right_parity, itertools.product(*_candidates(name, sides))):
+        tensor = name.tensor()
+        for side in triple:  # each round takes the first axis, and puts the new one last
+            tensor = np.tensordot(tensor, side.basis, (0, 1))
+        if np.abs(tensor).max() > ZERO:
+            found.append(Coupling(triple, tensor, name.text))
+    return found
+
+
+def _candidates(name: Name, sides: Sides) -> list[list[Subspace]]:
+    if isinstance(name, Formula):
+        return [
+            [Subspace(n, term) for n, term in enumerate(terms) if term.cartesian and len(term.factors) == len(letters)]
+            for terms, letters in zip(sides, name.indices, strict=True)
+        ]
+    return [
+        [Subspace(n, term, irrep, copy) for n, term in enumerate(terms) for copy in range(term.irreps.get(irrep, 0))]
+        for terms, irrep in zip(sides, name.irreps, strict=True)
+    ]
+
+
+def _has_right_parity(triple: Sequence[Subspace]) -> bool:
+    return sum(side.term.odd for side in triple) % 2 == 0
+
+
+def explain_no_fit(name: Name, sides: Sides) -> str:
+    """Why a name has no coupling."""
+    candidates, start = _candidates(name, sides), f"the coupling {name.text!r} fits nothing"
+    for place, role in ((1, "first factor"), (2, "second factor"), (0, "result")):
+        if candidates[place]:
+            continue
+        space = " + ".join(map(str, sides[place]))
+        if isinstance(name, Triple):
+            return f"{start}: its {role} is {name.irreps[place].name}, which {space} does not hold"
+        rank = len(name.indices[place])
+        return f"{start}: its {role} is a Cartesian term of rank {rank}, such as T{rank}, and {space} has none"
+    triples = list(itertools.product(*candidates))
+    fitting = list(filter(_has_right_parity, triples))
+    out, a, b = (side.term.single for side in (fitting or triples)[0])
+    if fitting:
+        return f"{start}: from {a} and {b} to {out}, their symmetries make it zero"
+    needed = f"T{len(out.factors)}{'eo'[a.odd != b.odd]}"
+    return f"{start}: from {a} and {b} it gives {needed}, and the output's {out} has the other parity"
+
+
+def first_redundant(couplings: Sequence[Coupling]) -> Coupling | None:
+    """The first coupling that is a combination of earlier ones on the same three terms."""
+    on_terms = defaultdict(list)
+    for coupling in couplings:
+        on_terms[tuple((side.number, side.term) for side in coupling.sides)].append(coupling)
+    generator = np.random.default_rng(0)
+    for group in on_terms.values():
+        # A trilinear form is known by its values at enough random points.
+        points = [generator.normal(size=(side.term.size, len(group) + 8)) for side in group[0].sides]
+        values = np.stack([_values(coupling, points) for coupling in group], axis=1)
+        remainders = np.abs(np.linalg.qr(values / np.linalg.norm(values, axis=0))[1].diagonal())
+        if remainders.min() < 1e-9:
+            return group[int(np.argmax(remainders < 1e-9))]
+    return None
+
+
+def _values(coupling: Coupling, points: Sequence[NDArray[np.float64]]) -> NDArray[np.float64]:
+    out, a, b = (side.basis @ point for side, point in zip(coupling.sides, points, strict=True))
+    return np.einsum("kin,kn,in->n", coupling.tensor @ b, out, a)
+
+
+def entries(coupling: Coupling) -> tuple[NDArray[Any], ...]:
+    """The rows of out, a and b at which a coupling is not zero, and its values there."""
+    places = np.nonzero(np.abs(coupling.tensor) > ZERO)
+    return *places, coupling.tensor[places]
+
+
+def stacked(subspaces: Sequence[Subspace], terms: Sequence[Term]) -> tuple[NDArray[np.float64], dict[Subspace, int]]:
+    """The bases of the different subspaces as rows over one channel of ``terms``, and the first row of each."""
+    distinct = sorted(dict.fromkeys(subspaces), key=lambda subspace: subspace.number)
+    sizes = [len(subspace.basis) for subspace in distinct]
+    check_memory("the bases of a product's couplings", sum(sizes) * sum(term.size for term in terms), 8)
+    blocks = [
+        np.concatenate([np.empty((0, term.size)), *(each.basis for each in distinct if each.number == number)])
+        for number, term in enumerate(terms)
+    ]
+    starts = np.cumsum([0, *sizes]).tolist()
+    return block_diagonal(blocks), dict(zip(distinct, starts, strict=False))
+
+
+def fan_in(couplings: Sequence[Coupling], counts: Sequence[int]) -> list[float]:
+    """For each coupling, the variance of its output's term or copy, if all that feed it had weights like its own.
+
+    ``counts`` are the numbers of products that each coupling adds to one channel.
+    """
+    totals: dict[Subspace, int] = defaultdict(int)
+    for coupling, count in zip(couplings, counts, strict=True):
+        totals[coupling.sides[0]] += count
+    return [totals[coupling.sides[0]] * coupling.gain for coupling in couplings]
+
+
+def table_of(couplings: Sequence[Coupling], sides: Sides) -> Couplings:
+    """With a weight for each coupling, in their order."""
+    stacks = [stacked([coupling.sides[n] for coupling in couplings], terms) for n, terms in enumerate(sides)]
+    bases, starts = zip(*stacks, strict=True)
+    parts, values = [], []
+    for number, coupling in enumerate(couplings):
+        *places, value = entries(coupling)
+        rows = [start[side] + place for start, side, place in zip(starts, coupling.sides, places, strict=True)]
+        parts.append(np.column_stack([*rows, np.full(len(value), number)]))
+        values.append(value)
+    return Couplings(np.concatenate(parts), np.concatenate(values), bases, fan_in(couplings, [1] * len(couplings)))
+
+
+def separated(names: Sequence[Name], sides: Sides) -> list[list[Coupling]]:
+    """Each name's couplings, where ``out`` only lists what to keep: its Cartesian terms, or its irreps."""
+    out, *factors = sides
+    cartesian = tuple(dict.fromkeys(term.single for term in out))
+    held = {irrep for term in out for irrep in term.irreps}
+    found = []
+    for name in names:
+        if isinstance(name, Formula):
+            found.append(couplings_of(name, (cartesian, *factors)))
+        elif name.irreps[0] in held:
+            found.append(couplings_of(name, (parse(name.irreps[0].name, out[0].group), *factors)))
+        else:
+            found.append([])
+    return found
+
+
+def with_own_terms(couplings: Sequence[Coupling]) -> tuple[tuple[Term, ...], list[Coupling]]:
+    """A term of the output for each coupling, and the couplings into those."""
+    terms, moved = [], []
+    for number, coupling in enumerate(couplings):
+        out, a, b = coupling.sides
+        channels = max(a.term.channels, b.term.channels)
+        if min(a.term.channels, b.term.channels) not in (1, channels):
+            raise ValueError(
+                f"a channel-wise product needs the same channels in two terms that couple, or one in either; "
+                f"got {a.term} and {b.term}. Change the channels with EquivariantLinear first."
+            )
+        terms.append(replace(out.term, channels=channels))
+        moved.append(coupling._replace(sides=(out._replace(number=number, term=terms[-1]), a, b)))
+    return tuple(terms), moved

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..spaces.structure import Structure
-from .sparse import Indices, nonzeros
+from ..spaces import Structure
+from .basis import Indices, nonzeros
 
 
 class Operand(NamedTuple):

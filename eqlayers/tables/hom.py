@@ -1,7 +1,7 @@
 """The shape of the space of equivariant maps between two spaces, by counting."""
 
 from ..groups import Irrep
-from ..spaces.structure import Structure
+from ..spaces import Structure
 
 
 def weight_shapes(in_space: Structure, out_space: Structure) -> dict[Irrep, tuple[int, int]]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .sparse import Indices
+from .basis import Indices
 
 
 class Horner(NamedTuple):

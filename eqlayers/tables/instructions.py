@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..groups import Group, get_group
-from .named import Coupling, Sides, Subspace
+from .couplings import Coupling, Sides, Subspace
 
 
 class Instruction(NamedTuple):

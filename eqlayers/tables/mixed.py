@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._limits import check_memory
-from ..spaces.structure import Structure
+from ..spaces import Structure
+from .couplings import Coupling, Subspace, entries, stacked, table_of
 from .forms import Form, Operand, by_channel, joined, packed_operand, plain_operand, space_operand, without_unused
-from .named import Coupling, Subspace, entries, stacked, table_of
 
 
 def pairs_of(coupling: Coupling) -> int:

@@ -4,13 +4,20 @@ The copies of an irrep in a space are ordered by term, then by path, then by cha
 are ordered by the weight before it, then by the one before that, and so on. Saved weights depend on this.
 """
 
-from collections.abc import Iterator
+import operator
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..groups import Group, Weight
+from .._limits import check_memory
+from ..groups import Group, Irrep, Weight
+from ..spaces import Structure
 from ..spaces.term import scheme
+from .basis import combinations
 
 # The weight that a step leaves, and which entry of ``group.couple(factor, weight)`` it takes.
 Step = tuple[Weight, int]
@@ -43,3 +50,87 @@ def path_matrix(group: Group, factors: tuple[Weight, ...], steps: list[Step]) ->
     for factor, (weight, branch) in zip(reversed(factors), steps, strict=True):
         matrix = (matrix @ group.clebsch_gordan(factor, weight, branch)).flatten(0, 1)
     return matrix
+
+
+Item = TypeVar("Item")
+
+
+class LazySequence(Sequence[Item]):
+    """A sequence that makes each item on demand."""
+
+    @abstractmethod
+    def _item(self, index: int) -> Item: ...
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self._item(position) for position in range(len(self))[index]]
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"index {index} is out of range for {len(self)} items")
+        return self._item(operator.index(index) % len(self))
+
+
+@dataclass(frozen=True)
+class Path:
+    """One copy of an irrep in a space."""
+
+    weights: tuple[Weight, ...]  # from the trivial weight, one more for each index coupled
+    irrep: str
+    term: int
+    channel: int
+    index: int  # among the copies of this irrep
+
+
+class Paths(LazySequence[Path]):
+    """All paths of a space: irrep by irrep, and within one by term, then path, then channel."""
+
+    def __init__(self, space: Structure) -> None:
+        self._space, self._counts = space, space.counts
+
+    def __len__(self) -> int:
+        return sum(self._counts.values())
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} paths of {self._space}>"
+
+    def _item(self, index: int) -> Path:
+        for irrep, count in self._counts.items():
+            if index < count:
+                return describe(self._space, irrep, index)
+            index -= count
+        raise IndexError(index)
+
+
+def _locate(space: Structure, irrep: Irrep, index: int) -> tuple[int, int, int]:
+    """The term, path and channel of a copy."""
+    for number, term in enumerate(space.terms):
+        count = term.irreps.get(irrep, 0) * term.channels
+        if index < count:
+            return number, *divmod(index, term.channels)
+        index -= count
+    raise IndexError(index)
+
+
+def describe(space: Structure, irrep: Irrep, index: int) -> Path:
+    """The path of a copy. Under an index symmetry, the path that was symmetrized to make it."""
+    number, path, channel = _locate(space, irrep, index)
+    term = space.terms[number]
+    if term.symmetry:
+        path = combinations(term.single)[irrep.weight][1][path]
+    steps = nth_path(term.group, term.factors, irrep.weight, path)
+    return Path((*(weight for weight, _ in steps), irrep.weight), irrep.name, number, channel, index)
+
+
+def copy_matrix(space: Structure, irrep: Irrep, index: int) -> Tensor:
+    """The path matrix of a copy, ``(space.dim, 2l+1)``, in float64 on the CPU."""
+    check_memory(f"a path matrix of {space}", space.dim * irrep.dim, 8)
+    number, path, channel = _locate(space, irrep, index)
+    term = space.terms[number]
+    mixture = {path: 1.0}
+    if term.symmetry:
+        mixture = dict(enumerate(combinations(term.single)[irrep.weight][0][:, path].tolist()))
+    matrix = torch.zeros(irrep.dim, space.dim, dtype=torch.float64, device="cpu")
+    rows = space.matrices(matrix)[number][..., channel]
+    for path, share in mixture.items():
+        steps = nth_path(term.group, term.factors, irrep.weight, path)
+        rows.add_(path_matrix(term.group, term.factors, steps).T, alpha=share)
+    return matrix.T

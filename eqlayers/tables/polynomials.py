@@ -15,8 +15,8 @@ from .._linalg import ZERO, canonical_basis
 from ..groups import Group, Irrep, Weight
 from ..spaces import Term
 from ..spaces.term import scheme
+from .basis import Indices
 from .couplings import spherical
-from .sparse import Indices
 from .stages import branches
 
 

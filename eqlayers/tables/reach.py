@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._cache import constant
 from ..groups import Group, Irrep
-from ..spaces.structure import Structure
+from ..spaces import Structure
 
 _ZERO = 1e-9  # the product of two unit vectors is of order one, unless it is rounding noise
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .basis import Indices
 from .forms import Form
-from .sparse import Indices
 
 
 class Output(NamedTuple):

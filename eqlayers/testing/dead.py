@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from .._copies import copy_module
 from ..decomposition import Decomposition
 from ..nn import Bias, GatedActivation, NormLayer, SymmetricPower, TensorProduct
-from ..spaces import Space
-from ..spaces.space import structure
+from ..space import Space, structure
 from .errors import distance, exact, rounding_noise, size_of
 from .subject import Spaces, Subject, module_of, name_all
 

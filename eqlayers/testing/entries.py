@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._copies import deep_copy
-from ..spaces import Space, as_spaces
+from ..space import Space, as_spaces, structure
 from ..spaces.irreps import is_irreps
-from ..spaces.space import structure
 
 _POSITION = "position"
 

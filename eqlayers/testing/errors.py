@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._torch import DispatchMode
-from ..spaces import Space, check_features
+from ..space import Space, check_features
 
 DEVIATIONS = 6  # of the noise, which a sound term's error stays within
 _ROUNDINGS = 64  # that a sound term may gather

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..spaces.space import structure
+from ..space import structure
 from .errors import (
     DEVIATIONS,
     Change,

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..spaces.space import structure
+from ..space import structure
 from .culprit import find_culprit
 from .entries import Motion, call, contents, look_up, read_entries
 from .errors import (

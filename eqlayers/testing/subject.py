@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..spaces import Space, SpaceLike, as_spaces
+from ..space import Space, SpaceLike, as_spaces, structure
 from ..spaces.irreps import is_irreps
-from ..spaces.space import structure
 from .errors import exact, name_terms, split_terms
 
 Spaces = SpaceLike | Sequence[SpaceLike]

@@ -14,7 +14,7 @@ from torch import nn
 from torch.nn.utils import prune
 
 from eqlayers import accelerate
-from eqlayers.execution.kernels import library
+from eqlayers.backends.cpu import library
 from tests.adapters.checks import planned
 from tests.reference import F64, close, default_dtype, randomized
 

@@ -3,7 +3,7 @@ from unittest import mock
 import pytest
 
 from eqlayers import accelerate
-from eqlayers.execution.kernels import library
+from eqlayers.backends.cpu import library
 from tests.adapters import models
 from tests.adapters.checks import (
     assert_interchangeable,

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 from eqlayers.adapters.snapshot import Snapshot
-from eqlayers.execution.kernels import library
-from eqlayers.execution.kernels.fingerprint import Memory
+from eqlayers.backends.cpu import library
+from eqlayers.backends.cpu.fingerprint import Memory
 from tests.adapters.twins import WRITES, pickled
 
 

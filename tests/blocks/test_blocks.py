@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import eqlayers
-from eqlayers.execution.kernels.notices import note_leaving
+from eqlayers.backends.tensors import note_leaving
 from eqlayers.testing import assert_equivariant_on, assert_no_dead_parts
 from tests.blocks.cases import BLOCKS, case_of
 from tests.graphs import OnRing

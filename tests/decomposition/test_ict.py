@@ -122,7 +122,7 @@ def test_errors():
 def test_the_plan_for_huge_terms_gives_the_same_parts(layout, batch, monkeypatch):
     space = Space("2xT5+3x[ijklm=jiklm]", layout=layout)
     usual, x = Decomposition(space, dtype=F64), space.randn(batch, dtype=F64)
-    monkeypatch.setattr("eqlayers.execution.definitions.blocks.HUGE", 3**5)
+    monkeypatch.setattr("eqlayers.backends.pytorch.basis.HUGE", 3**5)
     ict = Decomposition(space, dtype=F64)
     close(ict.to_spherical(x), usual.to_spherical(x))
     close(ict.from_spherical(ict.to_spherical(x)), x)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from eqlayers.execution.gpu.launch import jitted, options
+from eqlayers.backends.triton.kernel import jitted, options
 
 TARGETS = {"sm_80": ("cuda", 80, 32), "sm_90": ("cuda", 90, 32), "gfx942": ("hip", "gfx942", 64)}
 

@@ -13,12 +13,13 @@ from hypothesis import strategies as st
 
 import eqlayers
 from eqlayers import Convolution, Space, SymmetricPower, TensorProduct
-from eqlayers.execution.gpu import kernel, launch, source, trial
-from eqlayers.execution.kernels import library
-from eqlayers.execution.kernels.product import EDGE_ROWS
+from eqlayers.backends.cpu import library
+from eqlayers.backends.cpu.product import EDGE_ROWS
+from eqlayers.backends.triton import kernel, source, trial
+from eqlayers.backends.triton import kernel as triton_kernel
 from eqlayers.tables.forms import Form, plain_operand
-from tests.execution.backends import running_on
-from tests.execution.test_kernels import STRIDES, derivatives
+from tests.backends.backends import running_on
+from tests.backends.test_kernels import STRIDES, derivatives
 from tests.gpu.convolutions import graph_inputs
 from tests.reference import F64, LAYOUTS, close, randomized
 
@@ -28,7 +29,7 @@ pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("error::RuntimeWarn
 @pytest.fixture(autouse=True)
 def launches():
     assert eqlayers.backend() == "triton" and library.interprets_triton
-    with mock.patch.object(launch, "launch", wraps=launch.launch) as launches:
+    with mock.patch.object(triton_kernel, "launch", wraps=triton_kernel.launch) as launches:
         yield launches
 
 
@@ -116,7 +117,7 @@ def test_no_two_programs_write_one_address(monkeypatch):
     """The interpreter runs one program after another, so a race would change no result."""
     from triton.runtime.interpreter import interpreter_builder as builder
 
-    writers, store, run, grids = defaultdict(set), builder.create_masked_store, launch.launch, []
+    writers, store, run, grids = defaultdict(set), builder.create_masked_store, triton_kernel.launch, []
 
     def record(pointers, value, mask, *rest):
         for address in pointers.data[np.broadcast_to(mask.data, pointers.data.shape)].tolist():
@@ -131,7 +132,7 @@ def test_no_two_programs_write_one_address(monkeypatch):
         grids.append(grid)
 
     monkeypatch.setattr(builder, "create_masked_store", record)
-    monkeypatch.setattr(launch, "launch", checked)
+    monkeypatch.setattr(triton_kernel, "launch", checked)
     monkeypatch.setattr(kernel, "_FEWEST_ITEMS", 1)  # so that programs share a row's items
     monkeypatch.setattr(source, "_MOST_TERMS", 2)  # and a later piece adds to an earlier one's result
     conv, product = Convolution("129x1o", "1o", "129x0e", dtype=F64), TensorProduct("7x1o", "1o", "7x0e", dtype=F64)
@@ -167,8 +168,10 @@ def test_an_index_out_of_range_reaches_no_kernel(monkeypatch):
 )
 def test_a_faulty_kernel_gives_way_to_the_definition(old, new, message, monkeypatch, launches):
     """The fault is in the weights' gradient alone."""
-    jitted = launch.jitted
-    monkeypatch.setattr(launch, "jitted", lambda text: jitted(text if "operand_3" in text else text.replace(old, new)))
+    jitted = triton_kernel.jitted
+    monkeypatch.setattr(
+        triton_kernel, "jitted", lambda text: jitted(text if "operand_3" in text else text.replace(old, new))
+    )
     product = TensorProduct(f"{len(message)}x0e", "0e", f"{len(message)}x0e", internal_weights=False)
     a, b, weight = (torch.randn(2, n) for n in (len(message), 1, len(message)))
     state = torch.get_rng_state()

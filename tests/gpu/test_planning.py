@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from eqlayers import Convolution, SymmetricPower
-from eqlayers.execution.kernels import library
+from eqlayers.backends.cpu import library
 from tests.counting import costs, triton_on_meta
 from tests.gpu.compiling import pieces_of
 from tests.gpu.convolutions import PUBLISHED, graph_inputs

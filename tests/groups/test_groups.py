@@ -18,8 +18,8 @@ from eqlayers import (
     Space,
 )
 from eqlayers.groups import get_group
-from eqlayers.groups.on import Orthogonal
-from eqlayers.groups.sun import SpecialUnitary
+from eqlayers.groups.orthogonal import Orthogonal
+from eqlayers.groups.unitary import SpecialUnitary
 from eqlayers.testing import equivariance_error
 from tests.reference import (
     F64,

@@ -11,7 +11,7 @@ from torch import nn
 
 from eqlayers import BatchNorm, EquivariantLinear, GatedActivation, NormLayer, SymmetricPower, backend
 from eqlayers.testing import equivariance_error
-from tests.execution.backends import running_on
+from tests.backends.backends import running_on
 from tests.nn.layers import MAKERS, SecondKind, Square, ends, sample
 from tests.reference import F64, close, randomized
 

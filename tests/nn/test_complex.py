@@ -17,7 +17,7 @@ from eqlayers import (
     SymmetricPower,
     TensorProduct,
 )
-from tests.execution.backends import KERNELS, running_on
+from tests.backends.backends import KERNELS, running_on
 from tests.nn.layers import MAKERS, MIXED, ends, sample
 from tests.reference import F64, close, elements, randomized
 

@@ -10,7 +10,7 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from eqlayers import CartesianHarmonics, Decomposition, EquivariantLinear
-from eqlayers.execution.kernels import library
+from eqlayers.backends.cpu import library
 from tests.nn.layers import MAKERS, sample
 from tests.reference import F64, close, randomized
 

@@ -12,9 +12,9 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from eqlayers import CartesianHarmonics, Convolution, MemoryLimitError, Space, TensorProduct
-from eqlayers.execution.kernels import pooled
+from eqlayers.backends.cpu import pooled
 from eqlayers.testing import assert_equivariant
-from tests.execution.backends import KERNELS, running_on
+from tests.backends.backends import KERNELS, running_on
 from tests.reference import F64, LAYOUTS, close, default_dtype, symmetric_part
 
 BACKENDS = [*KERNELS, "torch"]

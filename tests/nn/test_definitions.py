@@ -6,8 +6,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from eqlayers import Convolution, Space, SymmetricPower, TensorProduct
+from tests.backends.backends import KERNELS, running_on
 from tests.counting import costs
-from tests.execution.backends import KERNELS, running_on
 from tests.gpu.convolutions import CARTESIAN, PUBLISHED, Gathered, e3nn_product, graph_inputs
 from tests.reference import F64, LAYOUTS, close, randomized
 

@@ -10,7 +10,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from eqlayers import Convolution, Decomposition, TensorProduct, accelerate
-from tests.execution.backends import KERNELS, running_on
+from tests.backends.backends import KERNELS, running_on
 from tests.reference import F64, close, default_dtype
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*always be zero", "ignore:.*TorchScript type system")

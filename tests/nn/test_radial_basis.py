@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from eqlayers import RadialBasis
-from tests.execution.backends import KERNELS, running_on
+from tests.backends.backends import KERNELS, running_on
 from tests.reference import F64, close, default_dtype
 
 each_backend = pytest.mark.parametrize("backend", [*KERNELS, "torch"])

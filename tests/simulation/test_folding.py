@@ -6,10 +6,10 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from eqlayers import EquivariantLinear, Space
-from eqlayers.execution.kernels.packed import PackedLinear
+from eqlayers.backends.cpu.packed import PackedLinear
 from eqlayers.simulation.folding import FoldedLinear, narrowed
-from eqlayers.spaces.space import structure
-from tests.execution.backends import each_kernel, running_on
+from eqlayers.space import structure
+from tests.backends.backends import each_kernel, running_on
 from tests.reference import F64, LAYOUTS, close
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*always be zero")

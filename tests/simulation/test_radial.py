@@ -15,7 +15,7 @@ from eqlayers.simulation.bonds import Tabulated
 from eqlayers.simulation.kept import Kept
 from eqlayers.simulation.neighbours import Edges
 from eqlayers.simulation.radial import Filters, Radial
-from tests.execution.backends import each_kernel, running_on
+from tests.backends.backends import each_kernel, running_on
 from tests.reference import F64
 
 

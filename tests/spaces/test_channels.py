@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eqlayers import Space
-from tests.execution.backends import KERNELS, each_kernel, running_on
+from tests.backends.backends import KERNELS, each_kernel, running_on
 from tests.reference import F64, close, elements, power, spaces, wigner
 
 backends = st.sampled_from([*KERNELS, "torch"])

@@ -21,7 +21,7 @@ from eqlayers import (
     TensorProduct,
 )
 from eqlayers.testing import assert_equivariant
-from tests.execution.backends import KERNELS, running_on
+from tests.backends.backends import KERNELS, running_on
 from tests.reference import F64, close, randomized, symmetric_part, weights
 
 

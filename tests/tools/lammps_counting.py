@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from unittest import mock
 
-from eqlayers.execution.kernels.convolution import ConvolutionKernel
+from eqlayers.backends.cpu.convolution import ConvolutionKernel
 from eqlayers.lammps import command, loading, model
 
 if __name__ == "__main__":

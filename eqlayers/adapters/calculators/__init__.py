@@ -8,7 +8,7 @@ from typing import Any
 
 from ase.calculators.mixing import LinearCombinationCalculator
 
-from ...execution.kernels.library import cpu_backend
+from ...backends.cpu.library import cpu_backend
 from ...simulation.calculator import FastCalculator
 from ..base import Unsupported
 from ..models import accelerate_model, replacements_in

@@ -16,7 +16,7 @@ from mace.data.neighborhood import get_neighborhood
 from mace.modules.utils import get_outputs
 from torch import Tensor
 
-from ...execution.kernels.library import NUMPY_TYPES
+from ...backends.cpu.library import NUMPY_TYPES
 from ...simulation.neighbours import Edges, Neighbours
 
 _LARGEST_STRESS = 1e10  # MACE puts zero for any other

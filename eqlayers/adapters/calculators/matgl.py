@@ -14,7 +14,7 @@ from matgl.utils.constants import EV_PER_ANG3_TO_GPA
 from matgl.utils.cutoff import cosine_cutoff
 from torch import Tensor
 
-from ...execution.kernels.convolution import ConvolutionKernel
+from ...backends.cpu.convolution import ConvolutionKernel
 from ...nn import TensorProduct
 from ...simulation.bonds import Bonds, first
 from ...simulation.calculator import Simulation

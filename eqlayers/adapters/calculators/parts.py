@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...execution.kernels.convolution import ConvolutionKernel
+from ...backends.cpu.convolution import ConvolutionKernel
 from ...simulation.folding import channels_last
 from ...simulation.radial import Radial
-from ...spaces.space import structure
+from ...space import structure
 from ...tables.forms import Form, packed_operand, space_operand
 from ..base import Unsupported
 from ..copies import copy_of

@@ -1,0 +1,279 @@
+"""The rules by which kernels join autograd, and a multilinear kernel's derivatives of any order."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._torch import transforms_are_active
+from .batching import run_batched
+from .kernel import Kernel, partials, shape_only
+from .tensors import alive, below_vmap, is_ordinary, is_used, note_leaving, obstacle_in, without_old_batching
+
+_SMALL = 2**14  # numbers in an input
+
+
+def is_small(size: int) -> bool:
+    """Whether a needless gradient costs less than asking if it is needed, for an input of this size.
+
+    Comparing a compiler's symbolic size would make it compile again for larger batches.
+    """
+    return not isinstance(size, int) or size <= _SMALL
+
+
+class KernelFunction(torch.autograd.Function):
+    """A function of a task and tensors. A subclass gives ``run`` and ``backward``, where a gradient may be ``None``."""
+
+    @staticmethod
+    def run(task: Any, tensors: Sequence[Any]) -> tuple[Any, ...]:
+        raise NotImplementedError
+
+    @staticmethod
+    def save(ctx: Any, tensors: Sequence[Any]) -> None:
+        ctx.save_for_backward(*tensors)
+
+    @classmethod
+    def call(cls, task: Any, *tensors: Any) -> Any:
+        """Most backward passes record no graph, and can spare the cost of a node."""
+        if transforms_are_active():
+            return _transformed(cls).apply(task, *tensors)
+        return cls.apply(task, *tensors) if torch.is_grad_enabled() else cls.run(task, alive(tensors))
+
+    @classmethod
+    def forward(cls, ctx: Any, task: Any, *tensors: Any) -> tuple[Any, ...]:
+        cls.record(ctx, task, tensors)
+        return cls.run(task, tensors)
+
+    @classmethod
+    def record(cls, ctx: Any, task: Any, tensors: Sequence[Any]) -> None:
+        ctx.task = task
+        ctx.set_materialize_grads(False)
+        cls.save(ctx, tensors)
+
+
+@functools.cache
+def _transformed(function: type[KernelFunction]) -> type[torch.autograd.Function]:
+    """The same function, in the form that ``torch.func`` needs. That form costs more on each call."""
+
+    class Transformed(torch.autograd.Function):
+        backward, vmap = staticmethod(function.backward), staticmethod(function.vmap)
+
+        @staticmethod
+        def forward(task: Any, *tensors: Any) -> tuple[Any, ...]:
+            return function.run(task, tensors)
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            function.record(ctx, inputs[0], inputs[1:])
+
+    return Transformed
+
+
+Definition = Callable[..., Tensor]
+
+
+class Task:
+    """Which partial derivatives a call computes. Its tensors are ``count`` indices, then the operands.
+
+    It is no tuple, in which ``torch.func`` would look for tensors.
+    """
+
+    __slots__ = ("count", "define", "kernel", "wanted")
+
+    def __init__(self, kernel: Kernel, define: Definition | None, wanted: list[int], count: int) -> None:
+        self.kernel, self.define, self.wanted, self.count = kernel, define, wanted, count
+
+
+def apply(task: Task, *tensors: Any) -> Sequence[Tensor]:
+    if transforms_are_active() and (results := below_vmap(functools.partial(_apply_batched, task), tensors)):
+        return results
+    return Partials.call(task, *tensors)
+
+
+class Partials(KernelFunction):
+    """∂S/∂operand for each wanted operand. Its backward pass is itself, with a result's gradient as an operand."""
+
+    @staticmethod
+    def run(task: Task, tensors: Sequence[Any]) -> tuple[Tensor, ...]:
+        return tuple(partials(task.kernel.key, task.wanted, tensors[: task.count], tensors[task.count :]))
+
+    @staticmethod
+    def save(ctx: Any, tensors: Sequence[Any]) -> None:
+        """Only what a gradient needs, so that the rest may be freed or changed in place."""
+        task, saved, ctx.unsaved = ctx.task, list(tensors), {}
+        for number in _unneeded(task.kernel.factors, tuple(task.wanted), ctx.needs_input_grad[task.count + 1 :]):
+            if (x := saved[task.count + number]) is not None:
+                saved[task.count + number], ctx.unsaved[number] = None, _Unsaved(x.shape, x.dtype, x.device)
+        ctx.save_for_backward(*saved)
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[int | None], task: Task, *tensors: Any) -> Any:
+        results = _apply_batched(task, info.batch_size, tensors, axes[1:])
+        return tuple(results), (0,) * len(results)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        task = ctx.task
+        indices, operands = _restore(ctx)
+        if task.wanted == [0] and is_ordinary(cotangents[0]):
+            grads = _first_derivatives(task, indices, [cotangents[0], *operands[1:]], _needed(ctx, operands))
+            return None, *[None] * task.count, *grads
+        given = {number: c for number, c in zip(task.wanted, cotangents, strict=True) if c is not None}
+        obstacles = (obstacle_in(without_old_batching(c)[0]) for c in given.values())
+        if task.define and (obstacle := next(filter(None, obstacles), None)):
+            note_leaving(obstacle)
+            found = _by_definition(task.define, alive(indices), alive(operands), given)
+        else:
+            found = _by_kernel(task, indices, operands, given, _needed(ctx, operands))
+        return None, *[None] * task.count, *map(found.get, range(len(operands)))
+
+
+def _first_derivatives(task: Task, indices: Sequence[Tensor], operands: list[Any], needed: set[int]) -> list[Any]:
+    """The most common backward pass, at the least cost: one call, with no graph to record."""
+    last = task.kernel.factors - 1
+    grads: list[Any] = [None] * len(operands)
+    if wanted := [n for n in range(1, len(operands)) if (n if n < last else last) in needed]:
+        results = partials(task.kernel.key, wanted, alive(indices), alive(operands))
+        for number, result in zip(wanted, results, strict=True):
+            grads[number] = result
+    return grads
+
+
+def _apply_batched(task: Task, size: int, tensors: Sequence[Any], axes: Sequence[int | None]) -> list[Tensor]:
+    def run(kernel: Kernel, indices: Sequence[Tensor], operands: Sequence[Any]) -> Sequence[Tensor]:
+        define = task.define
+        if define is not None and len(indices) > task.count:
+            define = _for_each_sample(define, kernel, len(operands) - 1)
+        return apply(Task(kernel, define, task.wanted, len(indices)), *indices, *operands)
+
+    return run_batched(run, task.kernel, task.wanted, task.count, size, tensors, axes)
+
+
+def _for_each_sample(define: Definition, kernel: Kernel, inputs: int) -> Definition:
+    """The definition of a call in which each sample of a batch has its own weights, as a kind."""
+
+    def stacked(*tensors: Tensor) -> Tensor:
+        first = kernel.factors - 2
+        weights = [w.unsqueeze(1) if kernel.weights_are_rows else w for w in tensors[first:inputs]]
+        rows = [x.unflatten(0, (len(weights[0]), -1)) for x in tensors[:first]]
+        return torch.func.vmap(define)(*rows, *weights).flatten(0, 1)
+
+    return stacked
+
+
+class _Unsaved(NamedTuple):
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+
+
+@functools.cache
+def _unneeded(factors: int, wanted: tuple[int, ...], is_moving: tuple[bool, ...]) -> list[int]:
+    """The gradient of factor f, through the result for factor w, needs all factors but those two."""
+    factor_of = [min(number, factors - 1) for number in range(len(is_moving))]
+    moving = {factor for factor, moves in zip(factor_of, is_moving, strict=True) if moves}
+    unneeded = set(factor_of)
+    for w in (factor_of[number] for number in wanted):
+        for f in moving - {w}:
+            unneeded &= {w, f}
+    return [number for number, factor in enumerate(factor_of) if factor in unneeded]
+
+
+def _restore(ctx: Any) -> tuple[Sequence[Tensor], list[Any]]:
+    saved, count = ctx.saved_tensors, ctx.task.count
+    operands = list(saved[count:])
+    for number, unsaved in ctx.unsaved.items():
+        operands[number] = shape_only(*unsaved)
+    return saved[:count], operands
+
+
+def _needed(ctx: Any, operands: Sequence[Any]) -> set[int]:
+    """The factors whose gradient this pass uses. Forces need no weight's, though ``needs_input_grad`` asks."""
+    last, needed = ctx.task.kernel.factors - 1, set()
+    present = range(operands[0] is None, len(operands))
+    for number, (node, _) in zip(present, ctx.next_functions[ctx.task.count :], strict=True):
+        factor = min(number, last)
+        if node is None or factor in needed:
+            continue
+        # Asking about a leaf can cost as much as a small kernel, so ask about no leaf but the weights of a large one.
+        is_cheap = factor < last or is_small(operands[1].numel()) and is_small(operands[2].numel())
+        if is_cheap and hasattr(node, "variable") or is_used(node):
+            needed.add(factor)
+    return needed
+
+
+def _by_kernel(
+    task: Task, indices: Sequence[Tensor], operands: list[Any], given: dict[int, Tensor], needed: set[int]
+) -> dict[int, Tensor]:
+    """One call for each factor whose result has a gradient, with that gradient in the factor's place."""
+    last = task.kernel.factors - 1
+    factors = [min(number, last) for number in range(len(operands))]
+    grads: dict[int, Tensor] = {}
+    if 1 in given and 2 in given and needed and (joint := task.kernel.for_tangents()):
+        grads = _by_joint_kernel(
+            Task(joint, _with_tangents(task.define), sorted(needed), task.count), indices, operands, given
+        )
+        given = {number: c for number, c in given.items() if number not in (1, 2)}
+    for factor in sorted({factors[number] for number in given}):
+        others = [number for number, own in enumerate(factors) if own in needed and own != factor]
+        if not others:
+            continue
+        replaced = list(operands)
+        for number, own in enumerate(factors):
+            if own == factor:
+                replaced[number] = given[number] if number in given else torch.zeros_like(operands[number])
+        results = _apply_to_gradients(Task(task.kernel, task.define, others, task.count), [*indices, *replaced])
+        for number, result in zip(others, results, strict=True):
+            grads[number] = grads[number] + result if number in grads else result
+    return grads
+
+
+def _by_joint_kernel(
+    task: Task, indices: Sequence[Tensor], operands: list[Any], given: dict[int, Tensor]
+) -> dict[int, Tensor]:
+    g, x, y, *weights = operands
+    joined = torch.cat([x, given[1]], dim=1), torch.cat([y, given[2]], dim=1)
+    results = zip(task.wanted, _apply_to_gradients(task, [*indices, g, *joined, *weights]), strict=True)
+    return {
+        number: result.narrow(1, 0, operands[number].shape[1]) if number in (1, 2) else result
+        for number, result in results
+    }
+
+
+def _with_tangents(define: Definition | None) -> Definition | None:
+    if define is None:
+        return None
+
+    def joint(xs: Tensor, ys: Tensor, *rest: Tensor) -> Tensor:
+        (x, x_tangent), (y, y_tangent) = xs.chunk(2, dim=1), ys.chunk(2, dim=1)
+        return define(x_tangent, y, *rest) + define(x, y_tangent, *rest)
+
+    return joint
+
+
+def _apply_to_gradients(task: Task, tensors: list[Tensor]) -> Sequence[Tensor]:
+    unwrapped, wrappers = zip(*map(without_old_batching, tensors), strict=True)
+    if not any(wrappers):
+        return apply(task, *tensors)
+    size, wrap = next((len(x), wrap) for x, wrap in zip(unwrapped, wrappers, strict=True) if wrap)
+    return [wrap(result) for result in _apply_batched(task, size, unwrapped, [wrap and 0 for wrap in wrappers])]
+
+
+def _by_definition(
+    define: Definition, indices: Sequence[Tensor], operands: Sequence[Any], cotangents: dict[int, Tensor]
+) -> dict[int, Tensor]:
+    """The backward pass for gradients that no kernel can take, such as those with tangents."""
+
+    def forward(*inputs: Tensor) -> Tensor:
+        return define(*inputs, *indices)
+
+    def derivatives(g: Tensor, *inputs: Tensor) -> list[Tensor]:
+        output, pull_back = torch.func.vjp(forward, *inputs)[:2]
+        results = (output, *pull_back(g))
+        return [results[number] for number in cotangents]
+
+    if operands[0] is None:
+        return dict(enumerate(torch.func.vjp(forward, *operands[1:])[1](cotangents[0]), 1))
+    return dict(enumerate(torch.func.vjp(derivatives, *operands)[1](list(cotangents.values()))))

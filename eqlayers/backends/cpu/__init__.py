@@ -1,0 +1,1 @@
+"""The CPU kernels: the C++, and the tables that it runs on."""

@@ -1,0 +1,158 @@
+"""The tables that ``cpp/linear.cpp`` runs on."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ...groups import Irrep
+from ...spaces import Structure
+from ...tables.basis import Indices, Sparse, steps
+from ..kernel import Kernel, Rows
+from . import library
+from .library import Record
+
+# The components that the only stage, the first of several, and each later one couple. Zeros cost nothing here.
+_STAGE_WIDTHS = 27, 27, 9
+_MOST_FEATURES = 2**15  # past this, a tile is far larger than any cache
+# A layer with more features, or more weights, needs a batch that fills a tile.
+_FEW_FEATURES, _FEW_WEIGHTS, _FULL_TILE = 2**14, 2**18, 16
+
+
+class _Step(NamedTuple):
+    """A sparse matrix for each channel, and the slots ``(channels, components)`` between which it maps."""
+
+    matrix: Sparse
+    source: Indices
+    target: Indices
+
+    def transposed(self) -> "_Step":
+        row, column, value, _ = self.matrix
+        return _Step(Sparse(column, row, value, self.source.shape[1]), self.target, self.source)
+
+
+class LinearKernel(Kernel):
+    """S = Σ ⟨D_outᵀ g, W D_inᵀ x⟩. The operands are g, x and each irrep's W; with kinds, there is one index."""
+
+    factors, index_count = 3, 1
+    weights_are_rows = False
+
+    def __init__(self, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...]) -> None:
+        self.spaces, self.irreps = (outputs, inputs), irreps
+        self.out_width, self.in_width = (sum(term.dim for term in space.terms) for space in self.spaces)
+        rows, columns = outputs.counts, inputs.counts
+        self.weight_shapes = [(rows[irrep], columns[irrep]) for irrep in irreps]
+        self.products = sum(irrep.dim * rows[irrep] * columns[irrep] for irrep in irreps)
+        weights = sum(height * width for height, width in self.weight_shapes)
+        self.is_small = max(self.in_width, self.out_width) <= _FEW_FEATURES and weights <= _FEW_WEIGHTS
+        self._tables: dict[torch.dtype, tuple[Record, Record, int, Record]] = {}
+
+    @classmethod
+    def between(cls, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...], has_kinds: bool) -> Self | None:
+        """The kernel of a layer, or ``None`` where it does not apply or PyTorch is as fast."""
+        group, terms = inputs.group, inputs.terms + outputs.terms
+        if group.is_complex or any(group.self_maps(irrep.weight) > 1 for irrep in irreps):
+            return None
+        if all(term.size == 1 for term in terms) and not has_kinds:  # one plain GEMM
+            return None
+        if max(sum(term.dim for term in space.terms) for space in (inputs, outputs)) > _MOST_FEATURES:
+            return None
+        return cls.of(inputs, outputs, irreps)
+
+    def suits(self, x: Tensor) -> bool:
+        """Whether the batch is long enough. The kernel computes a whole tile, however few samples are in it."""
+        return self.is_small or torch.compiler.is_compiling() or x.shape[0] >= _FULL_TILE
+
+    def rows_of(self, indices: int) -> tuple[Rows, ...]:
+        return "own", "own", 0 if indices else "only"
+
+    def with_kinds(self) -> Kernel:
+        return self
+
+    def shapes(self, indices: Sequence[Tensor], operands: Sequence[Any]) -> list[tuple[int, ...]]:
+        samples, kinds = operands[1].shape[0], (operands[2].shape[0],) if indices else ()
+        weights = [(*kinds, *shape) for shape in self.weight_shapes]
+        return [(samples, self.out_width), (samples, self.in_width), *weights, *[(samples,)] * len(kinds)]
+
+    def flops(self, indices: Sequence[torch.Size], operands: Sequence[Any]) -> int:
+        return 2 * operands[1][0] * self.products
+
+    def run(self, indices: Sequence[Tensor], operands: Sequence[Any], results: Sequence[Tensor | None]) -> None:
+        (g, x, *weights), (by_g, by_x, *by_weights) = operands, results
+        if x.dtype not in self._tables:
+            self._tables[x.dtype] = self._build(library.NUMPY_TYPES[x.dtype])
+        kinds, kind = (len(weights[0]), indices[0]) if indices else (1, None)
+        gradients = None if by_weights[0] is None else Record(*by_weights)
+        sizes = x.shape[0], kinds, library.threads()
+        arguments = Record(*self._tables[x.dtype], *sizes, kind, g, x, Record(*weights), by_g, by_x, gradients)
+        library.call("linear", x.dtype, arguments, sizes[0])
+
+    def _build(self, dtype: Any) -> tuple[Record, Record, int, Record]:
+        (outputs, out_starts), (inputs, in_starts) = (_side(space, self.irreps, dtype) for space in self.spaces)
+        blocks = [
+            word
+            for irrep, shape in zip(self.irreps, self.weight_shapes, strict=True)
+            for word in (irrep.dim, *shape, out_starts[irrep], in_starts[irrep])
+        ]
+        return outputs, inputs, len(self.irreps), Record(*blocks)
+
+
+def _side(space: Structure, irreps: tuple[Irrep, ...], dtype: Any) -> tuple[Record, dict[Irrep, int]]:
+    """A space's ``Side``, and each irrep's first slot.
+
+    The slots are: the spherical components; room for one term between two stages; then the Cartesian features.
+    """
+    counts, starts, slots = space.counts, {}, 0
+    for irrep in irreps:
+        starts[irrep], slots = slots, slots + counts[irrep] * irrep.dim
+    between, free = slots, dict(starts)
+    slots += max((term.dim for term in space.terms if not term.is_irrep), default=0)
+
+    feature_slots: list[NDArray[np.int64]] = []
+    analysis: list[_Step] = []
+    synthesis: list[_Step] = []
+    for term in space.terms:
+        held = tuple(irrep for irrep in irreps if irrep in term.irreps)
+        spherical = [np.empty((term.channels, 0), dtype=np.int64)]
+        for irrep in held:
+            paths = term.irreps[irrep]
+            block = free[irrep] + np.arange(paths * term.channels * irrep.dim).reshape(paths, term.channels, -1)
+            spherical.append(block.transpose(1, 0, 2).reshape(term.channels, -1))
+            free[irrep] += block.size
+        if held and term.is_irrep:
+            features = spherical[1]
+        else:
+            features = slots + np.arange(term.dim).reshape(term.channels, term.size)
+            slots += term.dim
+            nothing = [Sparse(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), 0)]
+            chain = steps(term.single, held, _STAGE_WIDTHS) if held else nothing
+            # Stages write in turn to the room between and to the features, which are then no longer needed.
+            rooms = [features - features[0, 0] + between, features]
+            places = [features, *(rooms[n % 2][:, : step.height] for n, step in enumerate(chain[:-1]))]
+            places.append(np.concatenate(spherical, axis=1))
+            own = [_Step(step, places[n], places[n + 1]) for n, step in enumerate(chain)]
+            analysis += own
+            synthesis += [step.transposed() for step in reversed(own)]
+        feature_slots.append((features.T if space.channels_last else features).ravel())
+    slot = np.concatenate(feature_slots).astype(np.int32)
+    return Record(len(slot), slots, slot, *_sums(analysis, dtype), *_sums(synthesis, dtype)), starts
+
+
+def _sums(chain: list[_Step], dtype: Any) -> tuple[Any, ...]:
+    """The fields of a ``Sums`` that runs the steps in turn."""
+    if not chain:
+        return 0, None, None, None, None
+    targets, lengths, sources, values = [], [], [], []
+    for (row, column, value, height), source, target in chain:
+        # Rows of equal length together, so that the processor predicts where each ends.
+        length = np.bincount(row, minlength=height)
+        rows, entries = np.argsort(length, kind="stable"), np.lexsort((row, length[row]))
+        targets.append(target[:, rows].ravel())
+        lengths.append(np.tile(length[rows], len(target)))
+        sources.append(source[:, column[entries]].ravel())
+        values.append(np.tile(value[entries], len(target)))
+    written, counts, read = (np.concatenate(parts).astype(np.int32) for parts in (targets, lengths, sources))
+    return len(written), written, counts.cumsum(dtype=np.int32), read, np.concatenate(values).astype(dtype)

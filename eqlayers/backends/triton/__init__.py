@@ -1,0 +1,1 @@
+"""The GPU kernels, whose Triton source is generated from a form."""

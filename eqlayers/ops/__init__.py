@@ -1,0 +1,1 @@
+"""The operations for given weights. Each chooses its back end in one place."""

@@ -1,0 +1,62 @@
+"""A space's operations on channels: their PyTorch definitions, and their kernels."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._cache import constant
+from ..backends.cpu.product import ProductKernel
+from ..backends.pytorch.functional import cat, split
+from ..spaces import Structure
+from ..tables.channels import channel_circuit, channel_form
+from . import pointwise
+from .dispatch import evaluate, flat_rows
+
+# With fewer channels, a form would leave most lanes empty. A circuit's lanes hold samples.
+_FEWEST_CHANNELS, _MOST_COMPONENTS = 4, 243
+_circuit = constant(channel_circuit)
+
+
+def dot(space: Structure, x: Tensor, y: Tensor) -> Tensor:
+    return _run(space, False, _define_dot, x, y)
+
+
+def scale(space: Structure, x: Tensor, factors: Tensor) -> Tensor:
+    return _run(space, True, _define_scale, factors, x)
+
+
+def norm(space: Structure, x: Tensor, eps: float) -> Tensor:
+    wide = x.to(torch.promote_types(x.dtype, torch.float32))  # in half precision, eps would be zero
+    squares = dot(space, wide, wide)
+    lengths = ((squares.real if squares.is_complex() else squares) + eps).sqrt()
+    return lengths if x.is_complex() else lengths.to(x.dtype)
+
+
+def _run(space: Structure, gives_features: bool, define: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """A compiler fuses the definition with what is around it."""
+    batch, rows = flat_rows(inputs)
+    define = functools.partial(define, space)
+    if torch.compiler.is_compiling():
+        result = define(*rows)
+    elif all(term.channels < _FEWEST_CHANNELS and term.size <= _MOST_COMPONENTS for term in space.terms):
+        result = pointwise.evaluate(functools.partial(_circuit, space, gives_features), define, rows)
+    else:
+        result = evaluate(_kernel(space, gives_features), define, rows)
+    return result if len(batch) == 1 else result.view(*batch, result.shape[1])
+
+
+@constant
+def _kernel(space: Structure, gives_features: bool) -> ProductKernel:
+    return ProductKernel.of(channel_form(space, gives_features), ("own", "own", "own"))
+
+
+def _define_dot(space: Structure, x: Tensor, y: Tensor) -> Tensor:
+    products = (x.conj() if x.is_complex() else x) * y
+    return cat([term.sum(1) for term in space.matrices(products)], 1)
+
+
+def _define_scale(space: Structure, factors: Tensor, x: Tensor) -> Tensor:
+    shares = split(factors.unsqueeze(1), [term.channels for term in space.terms], 2)
+    return space.merge([term * share for term, share in zip(space.matrices(x), shares, strict=True)]).contiguous()
