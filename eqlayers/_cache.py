@@ -14,7 +14,7 @@ class _Builder(threading.Thread):
     """A new thread has none of its caller's modes."""
 
 
-def isolated(build: Callable[..., Result], *args: Any) -> Result:
+def in_new_thread(build: Callable[..., Result], *args: Any) -> Result:
     """``build(*args)`` on real CPU tensors, whatever default device, fake mode, tracer or autocast is active."""
     if isinstance(threading.current_thread(), _Builder):
         return build(*args)
@@ -33,11 +33,11 @@ def isolated(build: Callable[..., Result], *args: Any) -> Result:
 
 
 def constant(build: Function) -> Function:
-    """Cache ``build``, run :func:`isolated` so that no caller's mode stays in the cache. Never write to a result."""
+    """Cache ``build``, run in a new thread so that no caller's mode stays in the cache. Never write to a result."""
 
     @functools.lru_cache(maxsize=4096)
     @functools.wraps(build)
     def cached(*args: Any) -> Any:
-        return isolated(build, *args)
+        return in_new_thread(build, *args)
 
     return cast(Function, cached)

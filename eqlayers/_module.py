@@ -5,18 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._cache import isolated
+from ._cache import in_new_thread
 from ._compat import upgrade
 from ._copies import Unsaved
 from ._limits import without_memory_limit
-from .backends.constants import Constant, Device, ExactModule
+from .backends.constants import Constant, ConstantsModule, Device
 
 
 def _empty_constant() -> Constant:
-    return Constant(isolated(lambda: torch.empty(0, dtype=torch.float64)))
+    return Constant(in_new_thread(lambda: torch.empty(0, dtype=torch.float64)))
 
 
-class FeatureModule(ExactModule):
+class FeatureModule(ConstantsModule):
     """A module that users call. Its empty buffer ``_like`` has its device and dtype, with or without weights.
 
     A pickle holds its arguments, parameters, buffers and hooks. What :meth:`_build` makes is made again on loading.

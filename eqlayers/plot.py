@@ -62,7 +62,7 @@ def _draw_scheme(term: Term, ax: Axes) -> None:
             for result in group.couple(factor, weight):
                 ax.plot([x, x + 1], [row[weight], row[result]], color="0.65", linewidth=0.9, zorder=1)
         ax.text(x + 0.5, len(weights) - 0.45, f"⊗ {group.label(factor)}", ha="center", color="tab:red")
-    kept = {irrep.weight: count for irrep, count in term.irreps.items()}
+    kept = {irrep.l: count for irrep, count in term.irreps.items()}
     for x, column in enumerate(columns):
         last = x == len(term.factors)
         for weight, count in column.items():

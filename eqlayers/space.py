@@ -145,7 +145,7 @@ class Space:
             raise ValueError(f"e3nn has irreps of O3 and SO3 only, not of {self.group}; see multiplicities")
         return make_irreps(
             [
-                (count * term.channels, (irrep.weight, -1 if irrep.odd else 1))
+                (count * term.channels, (irrep.l, -1 if irrep.odd else 1))
                 for term in self._structure.terms
                 for irrep, count in term.irreps.items()
             ]

@@ -39,9 +39,9 @@ class Contracter(Accelerated, _Original):  # type: ignore[valid-type, misc]
             return _Original.forward(self, x1, x2, idxs)
         weights = self.weights.reshape(-1, self.num_paths).expand(self.mul, -1).T.reshape(1, -1)
         inputs = [x1.reshape(-1, self.mul * self.base_dim1), x2.reshape(-1, self.mul * self.base_dim2), weights]
-        return evaluate(plan, self._define, inputs, [idxs.long()]).view(-1, self.mul, self.base_dim_out)
+        return evaluate(plan, self._in_pytorch, inputs, [idxs.long()]).view(-1, self.mul, self.base_dim_out)
 
-    def _define(self, x1: Tensor, x2: Tensor, weights: Tensor, centres: Tensor) -> Tensor:
+    def _in_pytorch(self, x1: Tensor, x2: Tensor, weights: Tensor, centres: Tensor) -> Tensor:
         table = self.w3j.reshape(self.num_paths, self.base_dim1, -1, self.base_dim_out)
         left, right = x1.unflatten(1, (self.mul, -1, 1)), x2[centres].unflatten(1, (self.mul, 1, -1))
         outer = left * (right.mT if self.w3j_is_ij_diagonal else right)

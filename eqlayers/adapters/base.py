@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._cache import isolated
+from .._cache import in_new_thread
 from .._copies import Unsaved
 from .._module import has_hooks
 from .._torch import GLOBAL_HOOKS, constant_under_compile
@@ -108,7 +108,7 @@ class Accelerated(nn.Module):
             if doubt := Snapshot([self], weights=False).doubt:
                 raise Unsupported(doubt)
             if like.is_cpu and like.dtype in _TOLERANCE and not any(map(is_watched, parts)):
-                self._plan = isolated(self._checked_plan, like.dtype, packaged)
+                self._plan = in_new_thread(self._checked_plan, like.dtype, packaged)
             elif packaged is not None:
                 raise Unsupported("its own code cannot be compared with the installed package's here")
         except Exception as error:  # another version of the package may differ in any way

@@ -41,5 +41,5 @@ class Mixing:
             result = self.map.shared(x, y, weight)
         else:
             batch, rows = flat_rows([x, y, weight])
-            result = evaluate(self.kernel, self.map.definition.forward, rows)
+            result = evaluate(self.kernel, self.map.pytorch.forward, rows)
         return result.view(*batch, result.shape[1])

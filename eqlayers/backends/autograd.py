@@ -71,7 +71,7 @@ def _transformed(function: type[KernelFunction]) -> type[torch.autograd.Function
     return Transformed
 
 
-Definition = Callable[..., Tensor]
+PyTorchPath = Callable[..., Tensor]
 
 
 class Task:
@@ -80,10 +80,10 @@ class Task:
     It is no tuple, in which ``torch.func`` would look for tensors.
     """
 
-    __slots__ = ("count", "define", "kernel", "wanted")
+    __slots__ = ("count", "in_pytorch", "kernel", "wanted")
 
-    def __init__(self, kernel: Kernel, define: Definition | None, wanted: list[int], count: int) -> None:
-        self.kernel, self.define, self.wanted, self.count = kernel, define, wanted, count
+    def __init__(self, kernel: Kernel, in_pytorch: PyTorchPath | None, wanted: list[int], count: int) -> None:
+        self.kernel, self.in_pytorch, self.wanted, self.count = kernel, in_pytorch, wanted, count
 
 
 def apply(task: Task, *tensors: Any) -> Sequence[Tensor]:
@@ -122,9 +122,9 @@ class Partials(KernelFunction):
             return None, *[None] * task.count, *grads
         given = {number: c for number, c in zip(task.wanted, cotangents, strict=True) if c is not None}
         obstacles = (obstacle_in(without_old_batching(c)[0]) for c in given.values())
-        if task.define and (obstacle := next(filter(None, obstacles), None)):
+        if task.in_pytorch and (obstacle := next(filter(None, obstacles), None)):
             note_leaving(obstacle)
-            found = _by_definition(task.define, alive(indices), alive(operands), given)
+            found = _by_pytorch(task.in_pytorch, alive(indices), alive(operands), given)
         else:
             found = _by_kernel(task, indices, operands, given, _needed(ctx, operands))
         return None, *[None] * task.count, *map(found.get, range(len(operands)))
@@ -143,22 +143,22 @@ def _first_derivatives(task: Task, indices: Sequence[Tensor], operands: list[Any
 
 def _apply_batched(task: Task, size: int, tensors: Sequence[Any], axes: Sequence[int | None]) -> list[Tensor]:
     def run(kernel: Kernel, indices: Sequence[Tensor], operands: Sequence[Any]) -> Sequence[Tensor]:
-        define = task.define
-        if define is not None and len(indices) > task.count:
-            define = _for_each_sample(define, kernel, len(operands) - 1)
-        return apply(Task(kernel, define, task.wanted, len(indices)), *indices, *operands)
+        in_pytorch = task.in_pytorch
+        if in_pytorch is not None and len(indices) > task.count:
+            in_pytorch = _for_each_sample(in_pytorch, kernel, len(operands) - 1)
+        return apply(Task(kernel, in_pytorch, task.wanted, len(indices)), *indices, *operands)
 
     return run_batched(run, task.kernel, task.wanted, task.count, size, tensors, axes)
 
 
-def _for_each_sample(define: Definition, kernel: Kernel, inputs: int) -> Definition:
+def _for_each_sample(in_pytorch: PyTorchPath, kernel: Kernel, inputs: int) -> PyTorchPath:
     """The definition of a call in which each sample of a batch has its own weights, as a kind."""
 
     def stacked(*tensors: Tensor) -> Tensor:
         first = kernel.factors - 2
         weights = [w.unsqueeze(1) if kernel.weights_are_rows else w for w in tensors[first:inputs]]
         rows = [x.unflatten(0, (len(weights[0]), -1)) for x in tensors[:first]]
-        return torch.func.vmap(define)(*rows, *weights).flatten(0, 1)
+        return torch.func.vmap(in_pytorch)(*rows, *weights).flatten(0, 1)
 
     return stacked
 
@@ -213,7 +213,7 @@ def _by_kernel(
     grads: dict[int, Tensor] = {}
     if 1 in given and 2 in given and needed and (joint := task.kernel.for_tangents()):
         grads = _by_joint_kernel(
-            Task(joint, _with_tangents(task.define), sorted(needed), task.count), indices, operands, given
+            Task(joint, _with_tangents(task.in_pytorch), sorted(needed), task.count), indices, operands, given
         )
         given = {number: c for number, c in given.items() if number not in (1, 2)}
     for factor in sorted({factors[number] for number in given}):
@@ -224,7 +224,7 @@ def _by_kernel(
         for number, own in enumerate(factors):
             if own == factor:
                 replaced[number] = given[number] if number in given else torch.zeros_like(operands[number])
-        results = _apply_to_gradients(Task(task.kernel, task.define, others, task.count), [*indices, *replaced])
+        results = _apply_to_gradients(Task(task.kernel, task.in_pytorch, others, task.count), [*indices, *replaced])
         for number, result in zip(others, results, strict=True):
             grads[number] = grads[number] + result if number in grads else result
     return grads
@@ -242,13 +242,13 @@ def _by_joint_kernel(
     }
 
 
-def _with_tangents(define: Definition | None) -> Definition | None:
-    if define is None:
+def _with_tangents(in_pytorch: PyTorchPath | None) -> PyTorchPath | None:
+    if in_pytorch is None:
         return None
 
     def joint(xs: Tensor, ys: Tensor, *rest: Tensor) -> Tensor:
         (x, x_tangent), (y, y_tangent) = xs.chunk(2, dim=1), ys.chunk(2, dim=1)
-        return define(x_tangent, y, *rest) + define(x, y_tangent, *rest)
+        return in_pytorch(x_tangent, y, *rest) + in_pytorch(x, y_tangent, *rest)
 
     return joint
 
@@ -261,13 +261,13 @@ def _apply_to_gradients(task: Task, tensors: list[Tensor]) -> Sequence[Tensor]:
     return [wrap(result) for result in _apply_batched(task, size, unwrapped, [wrap and 0 for wrap in wrappers])]
 
 
-def _by_definition(
-    define: Definition, indices: Sequence[Tensor], operands: Sequence[Any], cotangents: dict[int, Tensor]
+def _by_pytorch(
+    in_pytorch: PyTorchPath, indices: Sequence[Tensor], operands: Sequence[Any], cotangents: dict[int, Tensor]
 ) -> dict[int, Tensor]:
     """The backward pass for gradients that no kernel can take, such as those with tangents."""
 
     def forward(*inputs: Tensor) -> Tensor:
-        return define(*inputs, *indices)
+        return in_pytorch(*inputs, *indices)
 
     def derivatives(g: Tensor, *inputs: Tensor) -> list[Tensor]:
         output, pull_back = torch.func.vjp(forward, *inputs)[:2]

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from .._cache import isolated
+from .._cache import in_new_thread
 from .._torch import mark_static
 from .tensors import is_plain
 
@@ -22,7 +22,7 @@ class Constant:
     """
 
     def __init__(self, value: Tensor) -> None:
-        self.exact = isolated(value.numpy)
+        self.exact = in_new_thread(value.numpy)
         self.is_index = not value.is_floating_point()
         self.copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
@@ -36,7 +36,7 @@ class Constant:
         if key not in self.copies:
             if torch.compiler.is_compiling():
                 return torch.as_tensor(self.exact, device="cpu").to(device, dtype)
-            self.copies[key] = isolated(self._copy, device, dtype)
+            self.copies[key] = in_new_thread(self._copy, device, dtype)
         return self.copies[key]
 
     def _copy(self, device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -45,7 +45,7 @@ class Constant:
         return copy
 
 
-class ExactModule(nn.Module):
+class ConstantsModule(nn.Module):
     """A module that computes with :class:`Constant` tables, and shows each as a non-persistent buffer.
 
     The buffers follow casts and moves, and tell tools where the module is. Their values are never read.
@@ -63,7 +63,7 @@ class ExactModule(nn.Module):
 
     def _register_array(self, name: str, value: NDArray[Any], device: Device, dtype: torch.dtype) -> None:
         self._register_constant(
-            name, isolated(torch.from_numpy, np.require(value, requirements=["C", "W"])), device, dtype
+            name, in_new_thread(torch.from_numpy, np.require(value, requirements=["C", "W"])), device, dtype
         )
 
     def _constant(self, name: str, like: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ class ExactModule(nn.Module):
     def _follow(self, parameter: Tensor | None) -> None:
         """Put the buffers where assigned parameters are: no ``state_dict`` holds them."""
         for module in self.modules():
-            if not isinstance(module, ExactModule):
+            if not isinstance(module, ConstantsModule):
                 continue
             for name in module._constants.keys() & module._buffers.keys():
                 buffer = module.get_buffer(name)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._limits import check_memory
 from ..backends.constants import Device
-from ..backends.pytorch.basis import Transform
+from ..backends.pytorch.basis import ChangeOfBasis
 from ..space import SpaceLike, as_spaces, structure
 from ..tables.hom import count_weights, explain_no_map, weight_shapes
 from ..tables.paths import LazySequence, copy_matrix
@@ -59,7 +59,7 @@ class EquivariantBasis(LazySequence[Tensor]):
                 row, column = divmod(index, columns)
                 turned, column = divmod(column, structure(self.in_space).counts[irrep])
                 left = copy_matrix(structure(self.out_space), irrep, row)
-                if turned and (turn := structure(self.in_space).group.complex_structure(irrep.weight)) is not None:
+                if turned and (turn := structure(self.in_space).group.complex_structure(irrep.l)) is not None:
                     left = left @ turn
                 return left.to(self._like) @ copy_matrix(structure(self.in_space), irrep, column).to(self._like).T
             index -= rows * columns
@@ -82,14 +82,14 @@ class EquivariantBasis(LazySequence[Tensor]):
         if matrix.shape != shape:
             raise ValueError(f"expected a matrix of shape {shape} for {self}, got {tuple(matrix.shape)}")
         dtype = structure(self.in_space).dtype(matrix.dtype)
-        inputs = Transform(structure(self.in_space), self._shapes, matrix.device, dtype)
-        outputs = Transform(structure(self.out_space), self._shapes, matrix.device, dtype)
+        inputs = ChangeOfBasis(structure(self.in_space), self._shapes, matrix.device, dtype)
+        outputs = ChangeOfBasis(structure(self.out_space), self._shapes, matrix.device, dtype)
         # Take both sides to the spherical basis, keep each irrep's own block, and average it over components.
         columns = []
         for slot, (irrep, part) in enumerate(zip(self._shapes, inputs.analyze(matrix), strict=True)):
             parts = outputs.analyze(part.flatten(1).T)
             block = parts[slot].unflatten(0, part.shape[1:])  # (m, k, m′, k′)
-            maps = [torch.eye(irrep.dim), structure(self.in_space).group.complex_structure(irrep.weight)]
+            maps = [torch.eye(irrep.dim), structure(self.in_space).group.complex_structure(irrep.l)]
             stack = torch.stack([m.to(block) for m in maps if m is not None])
             weights = torch.einsum("sab,bkaq->skq", stack, block) / irrep.dim
             parts = [torch.zeros_like(other) for other in parts]

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._limits import check_memory
 from .._module import FeatureModule
 from ..backends.constants import Device
-from ..backends.pytorch.basis import Transform
+from ..backends.pytorch.basis import ChangeOfBasis
 from ..groups import Irrep
 from ..space import Space, SpaceLike, check_features, structure
 from ..tables.paths import Path, Paths, copy_matrix, describe
@@ -50,7 +50,7 @@ class Decomposition(FeatureModule):
             [(irrep.name, count * term.channels) for irrep, count in term.irreps.items()]
             for term in structure(self.space).terms
         ]
-        self._transform = Transform(structure(self.space), counts, device, dtype)
+        self._transform = ChangeOfBasis(structure(self.space), counts, device, dtype)
 
     def __repr__(self) -> str:
         return f"Decomposition({self.space})"

@@ -4,12 +4,12 @@ import functools
 import re
 from collections.abc import Callable
 
-from .base import Group, Irrep, Weight
+from .base import Group, HighestWeight, Irrep
 from .orthogonal import Orthogonal, SpecialOrthogonal
 from .rotations import O3, SU2
 from .unitary import SpecialUnitary, Unitary
 
-__all__ = ["Group", "Irrep", "Weight", "get_group"]
+__all__ = ["Group", "HighestWeight", "Irrep", "get_group"]
 
 MAX_N = 16
 _FAMILIES: dict[str, Callable[[int], Group]] = {

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._cache import constant, isolated
+from .._cache import constant, in_new_thread
 from .._torch import constant_under_compile
 
 # A node of the parentage scheme. Each group picks a hashable type: an integer, a spin or a partition.
-Weight = Any
+HighestWeight = Any
 
 MAX_WEIGHT = 100
 _FEW_COMPONENTS = 15  # of a vector times an irrep
@@ -22,7 +22,7 @@ class Irrep(NamedTuple):
 
     order: Any
     odd: bool
-    weight: Weight
+    l: HighestWeight
     name: str
     dim: int
 
@@ -32,8 +32,8 @@ class Group(ABC):
 
     named: ClassVar[Callable[[str], "Group"]]  # `get_group`, which the package sets once it has all the subclasses
 
-    trivial: Weight
-    vector: Weight  # the defining representation
+    trivial: HighestWeight
+    vector: HighestWeight  # the defining representation
     is_complex = False
     has_parity = False  # whether terms carry a parity apart from their weights
     accepts_parity = False  # whether the notation allows the suffixes e and o
@@ -50,19 +50,19 @@ class Group(ABC):
         return Group.named, (self.name,)  # caches are keyed by identity, so a copy must be the same object
 
     @abstractmethod
-    def dim(self, weight: Weight) -> int:
+    def dim(self, l: HighestWeight) -> int:
         """The dimension of an irrep."""
 
     @abstractmethod
-    def couple(self, factor: Weight, weight: Weight) -> tuple[Weight, ...]:
+    def couple(self, factor: HighestWeight, l: HighestWeight) -> tuple[HighestWeight, ...]:
         """The selection rule: the weights in ``factor ⊗ weight``, one entry for each copy."""
 
     @abstractmethod
-    def _clebsch_gordan(self, factor: Weight, weight: Weight, branch: int) -> Tensor:
+    def _clebsch_gordan(self, factor: HighestWeight, l: HighestWeight, branch: int) -> Tensor:
         """See :meth:`clebsch_gordan`. ``weight`` is not the trivial one."""
 
     @abstractmethod
-    def parent(self, weight: Weight) -> Weight:
+    def parent(self, l: HighestWeight) -> HighestWeight:
         """A weight one step nearer to the trivial one, whose product with the vector holds ``weight``."""
 
     @abstractmethod
@@ -75,56 +75,56 @@ class Group(ABC):
         is_second = torch.rand(count, 1, 1, generator=generator, device=_device_of(generator)).cpu() < 0.5
         return torch.where(is_second, pairs[:, 1], pairs[:, 0])
 
-    def label(self, weight: Weight) -> str:
+    def label(self, l: HighestWeight) -> str:
         """How a weight is printed."""
-        return str(weight)
+        return str(l)
 
-    def order(self, weight: Weight) -> Any:
+    def order(self, l: HighestWeight) -> Any:
         """The key that sorts weights."""
-        return weight
+        return l
 
-    def parse_weight(self, text: str) -> Weight:
+    def parse_weight(self, text: str) -> HighestWeight:
         """The weight that a number in a space's notation stands for."""
         raise ValueError(f"{self.name} has no terms named by a weight; write tensor powers such as T2")
 
-    def complex_structure(self, weight: Weight) -> Tensor | None:
+    def complex_structure(self, l: HighestWeight) -> Tensor | None:
         """The second self-map J, with J² = -1, of a real irrep that has one."""
         return None
 
-    def self_maps(self, weight: Weight) -> int:
+    def self_maps(self, l: HighestWeight) -> int:
         """The dimension of an irrep's space of equivariant self-maps, without building any."""
         return 1
 
-    def irrep(self, weight: Weight, odd: bool = False) -> Irrep:
+    def irrep(self, l: HighestWeight, odd: bool = False) -> Irrep:
         """The irrep at which a path ends, in a term of the given parity."""
-        name = self.label(weight) + ("eo"[odd] if self.has_parity else "")
-        return Irrep(self.order(weight), odd, weight, name, self.dim(weight))
+        name = self.label(l) + ("eo"[odd] if self.has_parity else "")
+        return Irrep(self.order(l), odd, l, name, self.dim(l))
 
     @constant
-    def clebsch_gordan(self, factor: Weight, weight: Weight, branch: int) -> Tensor:
+    def clebsch_gordan(self, factor: HighestWeight, l: HighestWeight, branch: int) -> Tensor:
         """The real isometry from ``couple(factor, weight)[branch]`` into ``factor ⊗ weight``.
 
         Its shape is ``(factor dim, weight dim, result dim)``, in float64.
         """
-        if weight == self.trivial:
+        if l == self.trivial:
             return torch.eye(self.dim(factor), dtype=torch.float64).unsqueeze(1)
-        return self._clebsch_gordan(factor, weight, branch)
+        return self._clebsch_gordan(factor, l, branch)
 
-    def raising(self, parent: Weight, weight: Weight) -> Tensor:
+    def raising(self, parent: HighestWeight, l: HighestWeight) -> Tensor:
         """The Clebsch-Gordan tensor of the step from ``parent`` to ``weight``, by one vector."""
-        return self.clebsch_gordan(self.vector, parent, self.couple(self.vector, parent).index(weight))
+        return self.clebsch_gordan(self.vector, parent, self.couple(self.vector, parent).index(l))
 
-    def matrix(self, weight: Weight, g: Tensor) -> Tensor:
+    def matrix(self, l: HighestWeight, g: Tensor) -> Tensor:
         """The matrices of elements in an irrep, ``(..., n, n) -> (..., dim, dim)``, parity left aside."""
-        if weight == self.trivial:
+        if l == self.trivial:
             return torch.ones_like(g[..., :1, :1])
-        if weight == self.vector:
+        if l == self.vector:
             return g
-        parent = self.parent(weight)
+        parent = self.parent(l)
         if torch.compiler.is_compiling():
-            cg = g.new_tensor(_raising(self.name, parent, weight))
+            cg = g.new_tensor(_raising(self.name, parent, l))
         else:
-            cg = self.raising(parent, weight).to(g)
+            cg = self.raising(parent, l).to(g)
         if len(cg) * cg.shape[1] <= _FEW_COMPONENTS:  # one large matrix product, in place of many tiny ones
             pairs = g.flatten(-2).unsqueeze(-1) * self.matrix(parent, g).flatten(-2).unsqueeze(-2)
             table = torch.einsum("ijk,abl->iajbkl", cg, cg).flatten(0, 3).flatten(1)
@@ -134,9 +134,9 @@ class Group(ABC):
 
 
 @constant_under_compile
-def _raising(name: str, parent: Weight, weight: Weight) -> list[Any]:
+def _raising(name: str, parent: HighestWeight, l: HighestWeight) -> list[Any]:
     """As plain numbers, because the compiler cannot take two constant tensors from one function."""
-    return isolated(Group.named(name).raising(parent, weight).tolist)
+    return in_new_thread(Group.named(name).raising(parent, l).tolist)
 
 
 def _device_of(generator: torch.Generator | None) -> torch.device | str:

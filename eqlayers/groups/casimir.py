@@ -32,15 +32,15 @@ class PartitionGroup(Group):
 
     trivial, vector = (), (1,)
 
-    def label(self, weight: Partition) -> str:
-        return "(" + ",".join(map(str, weight or (0,))) + ")"
+    def label(self, l: Partition) -> str:
+        return "(" + ",".join(map(str, l or (0,))) + ")"
 
-    def order(self, weight: Partition) -> tuple[int, Partition]:
-        return sum(map(abs, weight)), weight
+    def order(self, l: Partition) -> tuple[int, Partition]:
+        return sum(map(abs, l)), l
 
-    def parent(self, weight: Partition) -> Partition:
+    def parent(self, l: Partition) -> Partition:
         """The diagram without the last box of its last row."""
-        *rows, last = weight
+        *rows, last = l
         return tuple(filter(None, (*rows, last - 1 if last > 0 else last + 1)))
 
 
@@ -48,62 +48,62 @@ class CasimirGroup(PartitionGroup):
     """A group that is known through real matrices that generate each irrep."""
 
     @abstractmethod
-    def steps(self, weight: Partition) -> list[tuple[Partition, float]]:
+    def steps(self, l: Partition) -> list[tuple[Partition, float]]:
         """Each weight in V ⊗ V_weight, with the Casimir operator's eigenvalue on it."""
 
     @abstractmethod
     def vector_generators(self) -> Tensor:
         """The generators ``(count, n, n)`` on V. The Casimir operator is the sum of X ⊗ Xᵀ."""
 
-    def couple(self, factor: Partition, weight: Partition) -> tuple[Partition, ...]:
-        return tuple(result for result, _ in self.steps(weight))
+    def couple(self, factor: Partition, l: Partition) -> tuple[Partition, ...]:
+        return tuple(result for result, _ in self.steps(l))
 
-    def has_own_basis(self, weight: Partition) -> bool:
+    def has_own_basis(self, l: Partition) -> bool:
         """Whether rule 1 gives this irrep's basis."""
         return True
 
-    def symmetries(self, weight: Partition) -> Tensor:
+    def symmetries(self, l: Partition) -> Tensor:
         """The matrices that tell this irrep from all others."""
-        return self.generators(weight)
+        return self.generators(l)
 
-    def restrict(self, weight: Partition, span: Tensor) -> Tensor:
+    def restrict(self, l: Partition, span: Tensor) -> Tensor:
         """:meth:`symmetries` on an invariant subspace ``(n, dim, r)`` of V ⊗ V_weight."""
-        return self._restrict_generators(weight, span)
+        return self._restrict_generators(l, span)
 
     @constant
-    def generators(self, weight: Partition) -> Tensor:
+    def generators(self, l: Partition) -> Tensor:
         """The generators ``(count, dim, dim)`` of the Lie algebra in an irrep."""
-        if weight == self.trivial:
+        if l == self.trivial:
             return self.vector_generators()[:, :1, :1] * 0
-        parent = self.parent(weight)
-        return self._restrict_generators(parent, self.embedding(parent, weight))
+        parent = self.parent(l)
+        return self._restrict_generators(parent, self.embedding(parent, l))
 
-    def embedding(self, weight: Partition, result: Partition) -> Tensor:
-        return self.clebsch_gordan(self.vector, weight, self.couple(self.vector, weight).index(result))
+    def embedding(self, l: Partition, result: Partition) -> Tensor:
+        return self.clebsch_gordan(self.vector, l, self.couple(self.vector, l).index(result))
 
-    def _restrict_generators(self, weight: Partition, span: Tensor) -> Tensor:
-        pairs = zip(self.vector_generators(), self.generators(weight), strict=True)
+    def _restrict_generators(self, l: Partition, span: Tensor) -> Tensor:
+        pairs = zip(self.vector_generators(), self.generators(l), strict=True)
         flat = span.flatten(0, 1)
         return torch.stack([flat.T @ (torch.tensordot(v, span, 1) + w @ span).flatten(0, 1) for v, w in pairs])
 
     @constant
-    def _spectrum(self, weight: Partition) -> tuple[Tensor, Tensor]:
-        size = self.n * self.dim(weight)
-        check_memory(f"coupling the irrep {self.label(weight)} of {self}", (self.n**2 + 2) * size**2, 8)
-        casimir = torch.einsum("gab,gdc->acbd", self.vector_generators(), self.generators(weight))
+    def _spectrum(self, l: Partition) -> tuple[Tensor, Tensor]:
+        size = self.n * self.dim(l)
+        check_memory(f"coupling the irrep {self.label(l)} of {self}", (self.n**2 + 2) * size**2, 8)
+        casimir = torch.einsum("gab,gdc->acbd", self.vector_generators(), self.generators(l))
         return torch.linalg.eigh(casimir.reshape(size, size))
 
-    def _clebsch_gordan(self, factor: Partition, weight: Partition, branch: int) -> Tensor:
-        result, eigenvalue = self.steps(weight)[branch]
-        values, vectors = self._spectrum(weight)
+    def _clebsch_gordan(self, factor: Partition, l: Partition, branch: int) -> Tensor:
+        result, eigenvalue = self.steps(l)[branch]
+        values, vectors = self._spectrum(l)
         span = vectors[:, (values - eigenvalue).abs() < 0.5]  # distinct eigenvalues differ by whole numbers
-        if result and weight == self.parent(result) and self.has_own_basis(result):
+        if result and l == self.parent(result) and self.has_own_basis(result):
             basis = canonical_basis(span)[0]
         else:
-            found = self.restrict(weight, span.unflatten(0, (self.n, -1)))
+            found = self.restrict(l, span.unflatten(0, (self.n, -1)))
             basis = span @ _intertwiner(self.symmetries(result), found)
             basis = basis * basis[basis.abs() > NEGLIGIBLE][0].sign()
-        return basis.reshape(self.n, self.dim(weight), self.dim(result))
+        return basis.reshape(self.n, self.dim(l), self.dim(result))
 
 
 def _intertwiner(irrep: Tensor, larger: Tensor) -> Tensor:

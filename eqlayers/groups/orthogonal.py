@@ -24,15 +24,15 @@ class Orthogonal(CasimirGroup):
         super().__init__(f"O{n}", n)
         self.planes = list(itertools.combinations(range(n), 2))
 
-    def shorten(self, weight: Partition) -> Partition:
+    def shorten(self, l: Partition) -> Partition:
         """The diagram of at most n/2 rows on which rotations act alike."""
-        return weight[: self.n - len(weight)]
+        return l[: self.n - len(l)]
 
-    def has_own_basis(self, weight: Partition) -> bool:
-        return 2 * len(weight) <= self.n
+    def has_own_basis(self, l: Partition) -> bool:
+        return 2 * len(l) <= self.n
 
-    def dim(self, weight: Partition) -> int:
-        shape = self.shorten(weight)
+    def dim(self, l: Partition) -> int:
+        shape = self.shorten(l)
 
         def weyl(rows: Partition) -> Fraction:
             shifted = [(*rows, *[0] * self.n)[i] + Fraction(self.n, 2) - i - 1 for i in range(self.n // 2)]
@@ -41,11 +41,11 @@ class Orthogonal(CasimirGroup):
 
         return int(weyl(shape) / weyl(())) * (2 if 2 * len(shape) == self.n else 1)
 
-    def steps(self, weight: Partition) -> list[tuple[Partition, float]]:
+    def steps(self, l: Partition) -> list[tuple[Partition, float]]:
         # A box's content is its column minus its row. Adding it gives that eigenvalue; removing, 1 - n - content.
-        rows = list(enumerate((*weight, 0)))
-        steps = [(change_row(weight, row, -1), 2 - self.n - length + row) for row, length in rows[:-1]]
-        steps += [(change_row(weight, row, 1), length - row) for row, length in rows]
+        rows = list(enumerate((*l, 0)))
+        steps = [(change_row(l, row, -1), 2 - self.n - length + row) for row, length in rows[:-1]]
+        steps += [(change_row(l, row, 1), length - row) for row, length in rows]
         return [
             (shape, value)
             for shape, value in steps
@@ -59,28 +59,28 @@ class Orthogonal(CasimirGroup):
             generator[i, j], generator[j, i] = 1, -1
         return generators
 
-    def generators(self, weight: Partition) -> Tensor:
-        return super().generators(self.shorten(weight))
+    def generators(self, l: Partition) -> Tensor:
+        return super().generators(self.shorten(l))
 
     @constant
-    def _mirror(self, weight: Partition) -> Tensor:
+    def _mirror(self, l: Partition) -> Tensor:
         """The reflection of the first axis, in an irrep."""
-        if not self.has_own_basis(weight):
-            return -self._mirror(self.shorten(weight))
-        if weight == self.trivial:
+        if not self.has_own_basis(l):
+            return -self._mirror(self.shorten(l))
+        if l == self.trivial:
             return torch.ones(1, 1, dtype=torch.float64)
-        return self._restrict_mirror(self.parent(weight), self.embedding(self.parent(weight), weight))
+        return self._restrict_mirror(self.parent(l), self.embedding(self.parent(l), l))
 
-    def _restrict_mirror(self, weight: Partition, span: Tensor) -> Tensor:
-        mirrored = self._mirror(weight) @ span
+    def _restrict_mirror(self, l: Partition, span: Tensor) -> Tensor:
+        mirrored = self._mirror(l) @ span
         mirrored[0] *= -1
         return span.flatten(0, 1).T @ mirrored.flatten(0, 1)
 
-    def symmetries(self, weight: Partition) -> Tensor:
-        return torch.cat([self.generators(weight), self._mirror(weight).unsqueeze(0)])
+    def symmetries(self, l: Partition) -> Tensor:
+        return torch.cat([self.generators(l), self._mirror(l).unsqueeze(0)])
 
-    def restrict(self, weight: Partition, span: Tensor) -> Tensor:
-        return torch.cat([super().restrict(weight, span), self._restrict_mirror(weight, span).unsqueeze(0)])
+    def restrict(self, l: Partition, span: Tensor) -> Tensor:
+        return torch.cat([super().restrict(l, span), self._restrict_mirror(l, span).unsqueeze(0)])
 
     def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(self.n, count, generator, unitary=False, special=False)
@@ -101,46 +101,46 @@ class SpecialOrthogonal(PartitionGroup):
             # Past this rank, permuting indices mixes the paths with J, which real combinations cannot follow.
             self.max_symmetric_rank = n // 2 + 1
 
-    def _splits(self, weight: Partition) -> bool:
-        return self.n % 4 == 0 and 2 * len(weight) == self.n
+    def _splits(self, l: Partition) -> bool:
+        return self.n % 4 == 0 and 2 * len(l) == self.n
 
-    def self_maps(self, weight: Partition) -> int:
-        return 2 if self.n % 4 == 2 and 2 * len(weight) == self.n else 1
+    def self_maps(self, l: Partition) -> int:
+        return 2 if self.n % 4 == 2 and 2 * len(l) == self.n else 1
 
-    def complex_structure(self, weight: Partition) -> Tensor | None:
-        return self._pfaffian(weight) if self.self_maps(weight) == 2 else None
+    def complex_structure(self, l: Partition) -> Tensor | None:
+        return self._pfaffian(l) if self.self_maps(l) == 2 else None
 
-    def dim(self, weight: Partition) -> int:
-        return self._full.dim(_unsigned(weight)) // (2 if self._splits(weight) else 1)
+    def dim(self, l: Partition) -> int:
+        return self._full.dim(_unsigned(l)) // (2 if self._splits(l) else 1)
 
-    def _steps(self, weight: Partition) -> list[tuple[Partition, int]]:
+    def _steps(self, l: Partition) -> list[tuple[Partition, int]]:
         """Each weight in V ⊗ V_weight, with the branch of O(n) that holds it."""
         steps = []
-        for branch, shape in enumerate(self._full.couple(self.vector, _unsigned(weight))):
+        for branch, shape in enumerate(self._full.couple(self.vector, _unsigned(l))):
             result = self._full.shorten(shape)
             if self._splits(result):
-                signs = [1 if weight[-1] > 0 else -1] if self._splits(weight) else [-1, 1]
+                signs = [1 if l[-1] > 0 else -1] if self._splits(l) else [-1, 1]
                 steps += [((*result[:-1], sign * result[-1]), branch) for sign in signs]
-            elif result == shape or not self._splits(weight):  # half an irrep holds one of two twins
+            elif result == shape or not self._splits(l):  # half an irrep holds one of two twins
                 steps.append((result, branch))
         return steps
 
-    def couple(self, factor: Partition, weight: Partition) -> tuple[Partition, ...]:
-        return tuple(result for result, _ in self._steps(weight))
+    def couple(self, factor: Partition, l: Partition) -> tuple[Partition, ...]:
+        return tuple(result for result, _ in self._steps(l))
 
-    def _clebsch_gordan(self, factor: Partition, weight: Partition, branch: int) -> Tensor:
-        result, full_branch = self._steps(weight)[branch]
-        cg = self._full.clebsch_gordan(factor, _unsigned(weight), full_branch)
-        cg = self._half(weight).T @ cg @ self._half(result)
+    def _clebsch_gordan(self, factor: Partition, l: Partition, branch: int) -> Tensor:
+        result, full_branch = self._steps(l)[branch]
+        cg = self._full.clebsch_gordan(factor, _unsigned(l), full_branch)
+        cg = self._half(l).T @ cg @ self._half(result)
         return cg / cg[..., 0].norm()
 
     @constant
-    def _half(self, weight: Partition) -> Tensor:
+    def _half(self, l: Partition) -> Tensor:
         """This irrep's basis inside that of O(n)."""
-        identity = torch.eye(self._full.dim(_unsigned(weight)), dtype=torch.float64)
-        if not self._splits(weight):
+        identity = torch.eye(self._full.dim(_unsigned(l)), dtype=torch.float64)
+        if not self._splits(l):
             return identity
-        return canonical_basis((identity + (1 if weight[-1] > 0 else -1) * self._pfaffian(_unsigned(weight))) / 2)[0]
+        return canonical_basis((identity + (1 if l[-1] > 0 else -1) * self._pfaffian(_unsigned(l))) / 2)[0]
 
     @constant
     def _pfaffian(self, shape: Partition) -> Tensor:
@@ -165,5 +165,5 @@ class SpecialOrthogonal(PartitionGroup):
         return haar(self.n, count, generator, unitary=False, special=True)
 
 
-def _unsigned(weight: Partition) -> Partition:
-    return tuple(map(abs, weight))
+def _unsigned(l: Partition) -> Partition:
+    return tuple(map(abs, l))

@@ -74,23 +74,23 @@ class O3(Group):
         super().__init__("SO3" if special else "O3", 3)
         self.has_parity = not special
 
-    def dim(self, weight: int) -> int:
-        return 2 * weight + 1
+    def dim(self, l: int) -> int:
+        return 2 * l + 1
 
-    def couple(self, factor: int, weight: int) -> tuple[int, ...]:
-        return tuple(range(abs(factor - weight), factor + weight + 1))
+    def couple(self, factor: int, l: int) -> tuple[int, ...]:
+        return tuple(range(abs(factor - l), factor + l + 1))
 
-    def _clebsch_gordan(self, factor: int, weight: int, branch: int) -> Tensor:
-        weights = factor, weight, self.couple(factor, weight)[branch]
-        *components, value = coefficients(*(2 * l for l in weights))
-        tensor = np.zeros([self.dim(l) for l in weights])
-        expansions = [_real_parts(l, l - down) for l, down in zip(weights, components, strict=True)]
+    def _clebsch_gordan(self, factor: int, l: int, branch: int) -> Tensor:
+        ls = factor, l, self.couple(factor, l)[branch]
+        *components, value = coefficients(*(2 * l for l in ls))
+        tensor = np.zeros([self.dim(l) for l in ls])
+        expansions = [_real_parts(l, l - down) for l, down in zip(ls, components, strict=True)]
         for (i, left), (j, right), (k, result) in itertools.product(*expansions):
             np.add.at(tensor, (i, j, k), (left * right * result.conj()).real * value)
         return torch.from_numpy(tensor)
 
-    def parent(self, weight: int) -> int:
-        return weight - 1
+    def parent(self, l: int) -> int:
+        return l - 1
 
     def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(3, count, generator, unitary=False, special=not self.has_parity)
@@ -123,21 +123,21 @@ class SU2(Group):
     def __init__(self) -> None:
         super().__init__("SU2", 2)
 
-    def dim(self, weight: Fraction) -> int:
-        return int(2 * weight) + 1
+    def dim(self, l: Fraction) -> int:
+        return int(2 * l) + 1
 
-    def couple(self, factor: Fraction, weight: Fraction) -> tuple[Fraction, ...]:
-        return tuple(abs(factor - weight) + step for step in range(self.dim(min(factor, weight))))
+    def couple(self, factor: Fraction, l: Fraction) -> tuple[Fraction, ...]:
+        return tuple(abs(factor - l) + step for step in range(self.dim(min(factor, l))))
 
-    def _clebsch_gordan(self, factor: Fraction, weight: Fraction, branch: int) -> Tensor:
-        shape = [self.dim(spin) for spin in (factor, weight, self.couple(factor, weight)[branch])]
+    def _clebsch_gordan(self, factor: Fraction, l: Fraction, branch: int) -> Tensor:
+        shape = [self.dim(spin) for spin in (factor, l, self.couple(factor, l)[branch])]
         first, second, result, value = coefficients(*(dim - 1 for dim in shape))
         tensor = np.zeros(shape)
         tensor[first, second, result] = value
         return torch.from_numpy(tensor)
 
-    def parent(self, weight: Fraction) -> Fraction:
-        return weight - self.vector
+    def parent(self, l: Fraction) -> Fraction:
+        return l - self.vector
 
     def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(2, count, generator, unitary=True, special=True)

@@ -19,8 +19,8 @@ class SpecialUnitary(CasimirGroup):
     def __init__(self, n: int) -> None:
         super().__init__(f"SU{n}", n)
 
-    def dim(self, weight: Partition) -> int:
-        rows = weight + (0,) * (self.n - len(weight))
+    def dim(self, l: Partition) -> int:
+        rows = l + (0,) * (self.n - len(l))
         pairs = list(itertools.combinations(range(self.n), 2))  # Weyl's formula
         return math.prod(rows[i] - rows[j] + j - i for i, j in pairs) // math.prod(j - i for i, j in pairs)
 
@@ -33,8 +33,8 @@ class SpecialUnitary(CasimirGroup):
         """A diagram without its full columns."""
         return tuple(filter(None, (row - shape[-1] for row in shape))) if len(shape) == self.n else shape
 
-    def steps(self, weight: Partition) -> list[tuple[Partition, float]]:
-        return [(self.strip(result), content - sum(weight) / self.n) for result, content in self.grow(weight)]
+    def steps(self, l: Partition) -> list[tuple[Partition, float]]:
+        return [(self.strip(result), content - sum(l) / self.n) for result, content in self.grow(l)]
 
     @constant
     def vector_generators(self) -> Tensor:
@@ -56,14 +56,14 @@ class Unitary(PartitionGroup):
         super().__init__(f"U{n}", n)
         self._special = SpecialUnitary(n)
 
-    def dim(self, weight: Partition) -> int:
-        return self._special.dim(weight)
+    def dim(self, l: Partition) -> int:
+        return self._special.dim(l)
 
-    def couple(self, factor: Partition, weight: Partition) -> tuple[Partition, ...]:
-        return tuple(result for result, _ in self._special.grow(weight))
+    def couple(self, factor: Partition, l: Partition) -> tuple[Partition, ...]:
+        return tuple(result for result, _ in self._special.grow(l))
 
-    def _clebsch_gordan(self, factor: Partition, weight: Partition, branch: int) -> Tensor:
-        return self._special.clebsch_gordan(factor, self._special.strip(weight), branch)
+    def _clebsch_gordan(self, factor: Partition, l: Partition, branch: int) -> Tensor:
+        return self._special.clebsch_gordan(factor, self._special.strip(l), branch)
 
     def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(self.n, count, generator, unitary=True, special=False)

@@ -22,7 +22,7 @@ from ..simulation.neighbours import Edges
 # In place, on a row for each own atom and then for each ghost. Forward, the ghosts get their owners' rows. Otherwise,
 # each ghost's row is added at its owner. All ranks call it together.
 Move = Callable[[bool, np.ndarray], None]
-_Step = tuple[bool, int, np.dtype]  # a move's direction, and its rows' width and type
+_Move = tuple[bool, int, np.dtype]  # a move's direction, and its rows' width and type
 
 _ENERGY_UNITS = {"metal": 1.0, "real": units.kcal / units.mol}  # in eV; both have Å
 _VOIGT = [0, 4, 8, 1, 2, 5]  # LAMMPS's xx, yy, zz, xy, xz, yz, in a matrix
@@ -60,9 +60,9 @@ class Model:
         """The most doubles that a move sends for one atom."""
         return max([9, *(-(-width * dtype.itemsize // 8) for _, width, dtype in self._steps)])
 
-    def _rehearse(self) -> list[_Step]:
+    def _rehearse(self) -> list[_Move]:
         """The moves of a step, which a rank must take part in even if it has no atom, or has failed."""
-        steps: list[_Step] = []
+        steps: list[_Move] = []
 
         def record(is_forward: bool, rows: np.ndarray) -> None:
             steps.append((is_forward, rows.shape[1], rows.dtype))

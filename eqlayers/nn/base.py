@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._module import FeatureModule
 from ..backends.constants import Device
-from ..backends.pytorch.basis import Transform
+from ..backends.pytorch.basis import ChangeOfBasis
 from ..backends.tensors import is_readable
 from ..groups import Irrep
 from ..ops.dispatch import bare_index
@@ -70,11 +70,11 @@ class SpaceLayer(Layer):
         self.space = space
 
     def _build(self, device: Device, dtype: torch.dtype) -> None:
-        self._symmetrizers = cast(dict[str, Transform], torch.nn.ModuleDict())
+        self._symmetrizers = cast(dict[str, ChangeOfBasis], torch.nn.ModuleDict())
         for number, term in enumerate(structure(self.space).terms):
             if term.is_constrained:
                 alone = structure(self.space.terms[number])
-                self._symmetrizers[str(number)] = Transform(alone, term.irreps, device, dtype)
+                self._symmetrizers[str(number)] = ChangeOfBasis(alone, term.irreps, device, dtype)
 
     def _meaning(self) -> Meaning:
         return Meaning(settings={}, orders=order_of_channels(self.space))
@@ -96,14 +96,14 @@ class CircuitLayer(Layer):
         """Check that ``x`` is ``(..., space.dim)``, and run the layer's circuit or its definition."""
         check_features(x, space)
         flat = self._floating(x if x.ndim == 2 else x.reshape(-1, space.dim))
-        y = evaluate(self._circuit, self._define, [flat, *weights])
+        y = evaluate(self._circuit, self._in_pytorch, [flat, *weights])
         return y if x.ndim == 2 else y.reshape(*x.shape[:-1], y.shape[1])
 
     @abstractmethod
     def _circuit(self) -> Circuit | None: ...
 
     @abstractmethod
-    def _define(self, x: Tensor, /, *weights: Tensor) -> Tensor:
+    def _in_pytorch(self, x: Tensor, /, *weights: Tensor) -> Tensor:
         """The same map of flat features ``(batch, dim)``, in PyTorch."""
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._limits import check_eps
 from ..backends.constants import Device
-from ..backends.pytorch.basis import Transform
+from ..backends.pytorch.basis import ChangeOfBasis
 from ..space import SpaceLike, check_features, structure
 from .base import SpaceLayer, check_flag, check_real, is_real
 
@@ -89,7 +89,7 @@ class BatchNorm(_TorchBatchNorm, SpaceLayer):
         super()._build(device, dtype)
         inside = structure(self.space)
         trivial = inside.group.irrep(inside.group.trivial)
-        self._invariants = Transform(inside, [trivial], device, dtype) if trivial in inside.counts else None
+        self._invariants = ChangeOfBasis(inside, [trivial], device, dtype) if trivial in inside.counts else None
         # Of each term: its channels, its components, and the share of its degrees of freedom that the mean takes.
         self._terms = [
             (term.channels, term.size, term.irreps.get(trivial, 0) / sum(i.dim * n for i, n in term.irreps.items()))

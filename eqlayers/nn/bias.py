@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ..backends.constants import Device
-from ..backends.pytorch.basis import Transform
+from ..backends.pytorch.basis import ChangeOfBasis
 from ..backends.pytorch.functional import SMOOTHING, smooth_norm
 from ..space import SpaceLike, structure
 from ..tables.circuits import Circuit
@@ -54,7 +54,7 @@ class Bias(SpaceLayer, CircuitLayer):
         if self.mode == "invariant":
             counts = {irrep: count for irrep, count in counts.items() if irrep == group.irrep(group.trivial)}
         self._copies = list(counts.values())
-        self._transform = Transform(structure(self.space), counts, device, dtype)
+        self._transform = ChangeOfBasis(structure(self.space), counts, device, dtype)
 
     def reset_parameters(self) -> None:
         nn.init.zeros_(self.bias)
@@ -74,7 +74,7 @@ class Bias(SpaceLayer, CircuitLayer):
         space = structure(self.space)
         return length_bias_circuit(space, SMOOTHING) if self.mode == "norm" else invariant_bias_circuit(space)
 
-    def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
+    def _in_pytorch(self, x: Tensor, *weights: Tensor) -> Tensor:
         flat, (bias,) = self._symmetric(x), weights
         if not self._copies:
             # The empty sum keeps the parameter in the graph, as DistributedDataParallel demands.

@@ -74,7 +74,7 @@ class Convolution(CoupledLayer):
 
     def _find_kernels(self) -> None:
         form = None if self._like.is_complex() else self._form
-        self._kernels, self._fused = ConvolutionKernels(form), form and TritonKernel.of(form, EDGE_ROWS)
+        self._kernels, self._triton = ConvolutionKernels(form), form and TritonKernel.of(form, EDGE_ROWS)
 
     def forward(self, x: Tensor, y: Tensor, weight: Weights, edge_index: Tensor, targets: int | None = None) -> Tensor:
         check_features(x, self.a_space)
@@ -92,7 +92,7 @@ class Convolution(CoupledLayer):
         if self.mix and len(factors) == 2 and factors[1].shape[0] > 0:
             return self._mixing.convolve(x, y, factors[0], factors[1], *ends)
         weight = factors[0] if len(factors) == 1 else (factors[0], factors[1])
-        return self._kernels.convolve(self._define, x, y, weight, *ends, fused=self._fused)
+        return self._kernels.convolve(self._in_pytorch, x, y, weight, *ends, triton=self._triton)
 
     def _factors(self, weight: Weights) -> list[Tensor]:
         if not isinstance(weight, (tuple, list)):  # torch 2.6 cannot compile a union

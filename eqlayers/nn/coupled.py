@@ -260,9 +260,9 @@ class CoupledLayer(Layer):
             f"any of ({held[2]}). Check the parities: the cross product of two vectors is T1e."
         )
 
-    def _define(self, a: Tensor, b: Tensor, weight: Tensor, *ends: Tensor) -> Tensor:
+    def _in_pytorch(self, a: Tensor, b: Tensor, weight: Tensor, *ends: Tensor) -> Tensor:
         """On ``(batch, dim)`` features and ``(batch or 1, weight_numel)`` weights; with ``ends``, summed over edges."""
-        return (self._mixing.definition if self.mix else self._bilinear).forward(a, b, weight, *ends)
+        return (self._mixing.pytorch if self.mix else self._bilinear).forward(a, b, weight, *ends)
 
     def _check_weight(self, weight: Tensor) -> None:
         if not isinstance(weight, Tensor):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._limits import check_memory
 from .._module import has_hooks
 from ..backends.constants import Device
-from ..backends.pytorch.basis import Transform
+from ..backends.pytorch.basis import ChangeOfBasis
 from ..backends.pytorch.functional import SMOOTHING, cat, smooth_norm, transposable
 from ..space import SpaceLike, structure
 from ..tables.circuits import Circuit
@@ -77,7 +77,7 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         inside = structure(self.space)
         trivial = inside.group.irrep(inside.group.trivial)
         self._channels = [term.channels for term in inside.terms]
-        self._invariants = Transform(inside, [trivial], device, dtype) if trivial in inside.counts else None
+        self._invariants = ChangeOfBasis(inside, [trivial], device, dtype) if trivial in inside.counts else None
 
     def reset_parameters(self) -> None:
         nn.init.normal_(self.weight, std=self.weight.shape[1] ** -0.5)
@@ -99,7 +99,7 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         name = _kernel_name(self.activation)
         return name and gate_circuit(structure(self.space), name, SMOOTHING, self.norms)
 
-    def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
+    def _in_pytorch(self, x: Tensor, *weights: Tensor) -> Tensor:
         flat, (weight, bias) = self._symmetric(x), weights
         terms = structure(self.space).matrices(flat)
         read: list[Tensor] = []

@@ -72,7 +72,7 @@ class CartesianHarmonics(HarmonicsLayer):
     def _circuit(self) -> Circuit | None:
         return cartesian_harmonics_circuit(self.max_rank, SMOOTHING if self.normalize else None, self.irreducible)
 
-    def _define(self, vectors: Tensor, *_: Tensor) -> Tensor:
+    def _in_pytorch(self, vectors: Tensor, *_: Tensor) -> Tensor:
         if self.normalize:
             vectors = (vectors / smooth_norm(vectors, -1)).to(vectors.dtype)
         ranks = [torch.ones_like(vectors[..., :1]), _VECTOR_SCALE * vectors if self.irreducible else vectors]

@@ -68,15 +68,15 @@ def _default_counts(in_space: Space, out_space: Space, channels: int) -> dict[Ir
             f"EquivariantMLP chooses hidden irreps of up to {_MOST_COMPONENTS} components, and {in_space} -> "
             f"{out_space} holds {highest.name}. Name the hidden irreps yourself, with hidden=."
         )
-    irreps = [group.irrep(group.vector * step) for step in range(int(highest.weight / group.vector) + 1)]
+    irreps = [group.irrep(group.vector * step) for step in range(int(highest.l / group.vector) + 1)]
     if group.has_parity:
-        irreps += [group.irrep(irrep.weight, odd=True) for irrep in irreps]
+        irreps += [group.irrep(irrep.l, odd=True) for irrep in irreps]
     has_pseudo = any(_is_pseudo(group, irrep) for irrep in ends)
     return {irrep: channels for irrep in irreps if has_pseudo or not _is_pseudo(group, irrep)}
 
 
 def _is_pseudo(group: Group, irrep: Irrep) -> bool:
-    return group.has_parity and irrep.odd != irrep.weight % 2
+    return group.has_parity and irrep.odd != irrep.l % 2
 
 
 def _backwards(

@@ -76,7 +76,7 @@ class NormLayer(SpaceLayer, CircuitLayer):
     def _circuit(self) -> Circuit | None:
         return norm_circuit(structure(self.space), float(self.eps), self.weight is not None, self.shared)
 
-    def _define(self, x: Tensor, *weights: Tensor) -> Tensor:
+    def _in_pytorch(self, x: Tensor, *weights: Tensor) -> Tensor:
         widths = [self.space.dim] if self.shared else [term.dim for term in structure(self.space).terms]
         terms = split(self._symmetric(x), widths, 1)
         scales = [(squared_norm(term, 1) / term.shape[1] + self.eps).rsqrt() for term in terms]

@@ -87,7 +87,7 @@ class TensorProduct(CoupledLayer):
 
     weight: nn.Parameter | None
     _kernel: ProductKernel | None
-    _fused: TritonKernel | None
+    _triton: TritonKernel | None
     _folded: Folded | None
 
     def __init__(
@@ -150,15 +150,15 @@ class TensorProduct(CoupledLayer):
 
     def _find_kernels(self) -> None:
         is_fixed = self._rows[3] == "only"
-        self._kernel = self._fused = self._folded = None
+        self._kernel = self._triton = self._folded = None
         if self._like.is_complex() or self.mix and is_fixed:
             return
         is_summed = is_fixed and not self._has_flat_weights
         is_dense = is_summed and self._widths[0] < _FEWEST_CHANNELS
-        self._fused = TritonKernel.of(self._form, self._rows)
+        self._triton = TritonKernel.of(self._form, self._rows)
         if not is_dense:
             self._kernel = ProductKernel.of(self._form, self._rows)
-        elif len(self._bilinear.steps) > 1 and Folded.takes(self._form):
+        elif len(self._bilinear.contractions) > 1 and Folded.takes(self._form):
             self._folded = Folded(self._structures, self._form, self._like.device, self._like.dtype)
 
     def reset_parameters(self) -> None:
@@ -189,5 +189,5 @@ class TensorProduct(CoupledLayer):
         if self.weight is not None:
             by_coupling = self.weight if self._has_flat_weights else transposable(self.weight).T
             inputs.append(by_coupling.reshape(1, self.weight_numel))
-        define = self._folded.forward if self._folded is not None and a.is_cpu else self._define
-        return evaluate(self._kernel, define, inputs, (), self._fused).view(*batch, self.out_space.dim)
+        in_pytorch = self._folded.forward if self._folded is not None and a.is_cpu else self._in_pytorch
+        return evaluate(self._kernel, in_pytorch, inputs, (), self._triton).view(*batch, self.out_space.dim)

@@ -75,7 +75,7 @@ class RadialBasis(Layer):
         lengths = self._floating(lengths)
         wide = lengths.to(torch.promote_types(lengths.dtype, torch.float32))
         share = (wide.reshape(-1, 1) / self.cutoff).clamp(-1, 1)
-        return evaluate(self._circuit, self._define, [share]).to(lengths.dtype).view(*lengths.shape, self.count)
+        return evaluate(self._circuit, self._in_pytorch, [share]).to(lengths.dtype).view(*lengths.shape, self.count)
 
     def _circuit(self) -> Circuit | None:
         if self.kind == "bessel":
@@ -86,7 +86,7 @@ class RadialBasis(Layer):
     def _bessel_scale(self) -> float:
         return math.pi * (2 / self.cutoff**3) ** 0.5
 
-    def _define(self, share: Tensor) -> Tensor:
+    def _in_pytorch(self, share: Tensor) -> Tensor:
         """``(batch, 1) -> (batch, count)``, from the lengths over the cutoff."""
         order = torch.arange(self.count, device=share.device, dtype=share.dtype)
         if self.kind == "bessel":

@@ -63,14 +63,14 @@ class SphericalHarmonics(HarmonicsLayer):
     def _circuit(self) -> Circuit | None:
         return spherical_harmonics_circuit(self.max_weight, _SHORTEST if self.normalize else None)
 
-    def _define(self, vectors: Tensor, *_: Tensor) -> Tensor:
+    def _in_pytorch(self, vectors: Tensor, *_: Tensor) -> Tensor:
         # Components first: each operation then runs over the whole batch, and not over three numbers at a time.
         r = vectors.T.contiguous()
         if self.normalize:
             squared = squared_norm(r, 0)
             r = (r * squared.where(squared > _SHORTEST**2, 1.0).rsqrt()).to(r.dtype)
-        weights = [torch.ones_like(r[:1]), 3**0.5 * r]
+        harmonics = [torch.ones_like(r[:1]), 3**0.5 * r]
         for l in range(2, self.max_weight + 1):
-            outer = (r.unsqueeze(1) * weights[-1]).flatten(0, 1)
-            weights.append(self._constant(f"_raise_{l}", outer).T @ outer)
-        return torch.cat(weights[: self.max_weight + 1]).T.contiguous()
+            outer = (r.unsqueeze(1) * harmonics[-1]).flatten(0, 1)
+            harmonics.append(self._constant(f"_raise_{l}", outer).T @ outer)
+        return torch.cat(harmonics[: self.max_weight + 1]).T.contiguous()

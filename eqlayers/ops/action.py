@@ -10,7 +10,7 @@ from torch import Tensor
 from .._cache import constant
 from ..backends.cpu.product import ProductKernel
 from ..backends.tensors import is_readable
-from ..groups import Group, Weight
+from ..groups import Group, HighestWeight
 from ..spaces import Structure
 from ..tables.channels import matrix_form
 from .dispatch import can_run, evaluate, flat_rows
@@ -55,7 +55,7 @@ def as_elements(g: Any) -> Tensor:
 
 def _irrep_matrices(
     space: Structure, g: Tensor, device: torch.device, dtype: torch.dtype
-) -> tuple[dict[Weight, Tensor], Tensor]:
+) -> tuple[dict[HighestWeight, Tensor], Tensor]:
     """The matrices of the irreps that the terms are products of, and the sign by which an odd term changes.
 
     They are computed where g is and then moved, because the features' device may have no double precision.
@@ -70,12 +70,14 @@ def _irrep_matrices(
     return matrices, sign.to(dtype).to(device)
 
 
-def _term_matrix(factors: Sequence[Weight], odd: bool, matrices: dict[Weight, Tensor], sign: Tensor) -> Tensor:
+def _term_matrix(
+    factors: Sequence[HighestWeight], odd: bool, matrices: dict[HighestWeight, Tensor], sign: Tensor
+) -> Tensor:
     """Of one channel."""
     return functools.reduce(_kronecker, [matrices[f] for f in factors], sign if odd else torch.ones_like(sign))
 
 
-def _by_indices(space: Structure, x: Tensor, matrices: dict[Weight, Tensor], sign: Tensor) -> Tensor:
+def _by_indices(space: Structure, x: Tensor, matrices: dict[HighestWeight, Tensor], sign: Tensor) -> Tensor:
     batch = torch.broadcast_shapes(x.shape[:-1], sign.shape[:-2])
     moved = []
     for part, term in zip(space.matrices(x.expand(*batch, -1)), space.terms, strict=True):
@@ -91,14 +93,14 @@ def _by_indices(space: Structure, x: Tensor, matrices: dict[Weight, Tensor], sig
     return result.contiguous() if matrices else result.clone(memory_format=torch.contiguous_format)
 
 
-def _by_terms(space: Structure, x: Tensor, matrices: dict[Weight, Tensor], sign: Tensor) -> Tensor:
+def _by_terms(space: Structure, x: Tensor, matrices: dict[HighestWeight, Tensor], sign: Tensor) -> Tensor:
     """With one matrix for each kind of term and each sample."""
     kinds = list(dict.fromkeys((term.factors, term.odd) for term in space.terms))
     matrix_of = tuple(kinds.index((term.factors, term.odd)) for term in space.terms)
     whole = [_term_matrix(factors, odd, matrices, sign) for factors, odd in kinds]
     batch, rows = flat_rows([torch.cat([matrix.flatten(-2) for matrix in whole], dim=-1), x])
-    define = functools.partial(_define, space, matrix_of, [matrix.shape[-1] for matrix in whole])
-    return evaluate(_kernel(space, matrix_of), define, rows).view(*batch, x.shape[-1])
+    in_pytorch = functools.partial(_in_pytorch, space, matrix_of, [matrix.shape[-1] for matrix in whole])
+    return evaluate(_kernel(space, matrix_of), in_pytorch, rows).view(*batch, x.shape[-1])
 
 
 def _kronecker(a: Tensor, b: Tensor) -> Tensor:
@@ -110,7 +112,7 @@ def _kernel(space: Structure, matrix_of: tuple[int, ...]) -> ProductKernel:
     return ProductKernel.of(matrix_form(space, matrix_of), ("own", "own", "own"))
 
 
-def _define(space: Structure, matrix_of: Sequence[int], sizes: Sequence[int], flat: Tensor, x: Tensor) -> Tensor:
+def _in_pytorch(space: Structure, matrix_of: Sequence[int], sizes: Sequence[int], flat: Tensor, x: Tensor) -> Tensor:
     parts = flat.split([size**2 for size in sizes], dim=1)
     matrices = [part.unflatten(1, (size, size)) for part, size in zip(parts, sizes, strict=True)]
     return space.merge([matrices[number] @ term for number, term in zip(matrix_of, space.matrices(x), strict=True)])

@@ -20,11 +20,11 @@ _circuit = constant(channel_circuit)
 
 
 def dot(space: Structure, x: Tensor, y: Tensor) -> Tensor:
-    return _run(space, False, _define_dot, x, y)
+    return _run(space, False, _dot_in_pytorch, x, y)
 
 
 def scale(space: Structure, x: Tensor, factors: Tensor) -> Tensor:
-    return _run(space, True, _define_scale, factors, x)
+    return _run(space, True, _scale_in_pytorch, factors, x)
 
 
 def norm(space: Structure, x: Tensor, eps: float) -> Tensor:
@@ -34,16 +34,16 @@ def norm(space: Structure, x: Tensor, eps: float) -> Tensor:
     return lengths if x.is_complex() else lengths.to(x.dtype)
 
 
-def _run(space: Structure, gives_features: bool, define: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+def _run(space: Structure, gives_features: bool, in_pytorch: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """A compiler fuses the definition with what is around it."""
     batch, rows = flat_rows(inputs)
-    define = functools.partial(define, space)
+    in_pytorch = functools.partial(in_pytorch, space)
     if torch.compiler.is_compiling():
-        result = define(*rows)
+        result = in_pytorch(*rows)
     elif all(term.channels < _FEWEST_CHANNELS and term.size <= _MOST_COMPONENTS for term in space.terms):
-        result = pointwise.evaluate(functools.partial(_circuit, space, gives_features), define, rows)
+        result = pointwise.evaluate(functools.partial(_circuit, space, gives_features), in_pytorch, rows)
     else:
-        result = evaluate(_kernel(space, gives_features), define, rows)
+        result = evaluate(_kernel(space, gives_features), in_pytorch, rows)
     return result if len(batch) == 1 else result.view(*batch, result.shape[1])
 
 
@@ -52,11 +52,11 @@ def _kernel(space: Structure, gives_features: bool) -> ProductKernel:
     return ProductKernel.of(channel_form(space, gives_features), ("own", "own", "own"))
 
 
-def _define_dot(space: Structure, x: Tensor, y: Tensor) -> Tensor:
+def _dot_in_pytorch(space: Structure, x: Tensor, y: Tensor) -> Tensor:
     products = (x.conj() if x.is_complex() else x) * y
     return cat([term.sum(1) for term in space.matrices(products)], 1)
 
 
-def _define_scale(space: Structure, factors: Tensor, x: Tensor) -> Tensor:
+def _scale_in_pytorch(space: Structure, factors: Tensor, x: Tensor) -> Tensor:
     shares = split(factors.unsqueeze(1), [term.channels for term in space.terms], 2)
     return space.merge([term * share for term, share in zip(space.matrices(x), shares, strict=True)]).contiguous()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._torch import missing, transforms_are_active
-from ..backends.autograd import Definition, Task, apply
+from ..backends.autograd import PyTorchPath, Task, apply
 from ..backends.cpu import library
 from ..backends.kernel import Kernel
 from ..backends.tensors import NOT_BUILT, UNKNOWN_TORCH, has_tangent, is_functionalizing, note_leaving, obstacle_in
@@ -19,40 +19,40 @@ _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compil
 
 def evaluate(
     kernel: Kernel | None,
-    define: Definition,
+    in_pytorch: PyTorchPath,
     inputs: Sequence[Tensor],
     indices: Sequence[Tensor] = (),
-    fused: TritonKernel | None = None,
+    triton: TritonKernel | None = None,
 ) -> Tensor:
-    """``define(*inputs, *indices)``, by a kernel where that is possible."""
+    """``in_pytorch(*inputs, *indices)``, by a kernel where that is possible."""
     indices = indices and [bare_index(index) for index in indices]
-    chosen = choose(kernel, inputs, indices, fused)
-    return define(*inputs, *indices) if chosen is None else run(chosen, define, inputs, indices)
+    chosen = choose(kernel, inputs, indices, triton)
+    return in_pytorch(*inputs, *indices) if chosen is None else run(chosen, in_pytorch, inputs, indices)
 
 
 def choose(
-    kernel: Kernel | None, inputs: Sequence[Tensor], indices: Sequence[Tensor], fused: TritonKernel | None
+    kernel: Kernel | None, inputs: Sequence[Tensor], indices: Sequence[Tensor], triton: TritonKernel | None
 ) -> Kernel | None:
     """Triton's kernel, the CPU's, or ``None`` for the definition."""
-    if fused is None or not is_for_triton(inputs[0]):
+    if triton is None or not is_for_triton(inputs[0]):
         return kernel if kernel is not None and can_run(inputs, indices) else None
     device = inputs[0].device
     reason = next((f"a tensor is on {x.device}, not {device}" for x in (*inputs, *indices) if x.device != device), None)
-    reason = reason or _obstacle(inputs, indices, device.type) or trial.obstacle(fused.key, device, inputs[0].dtype)
-    return fused if _is_clear(reason) else None
+    reason = reason or _obstacle(inputs, indices, device.type) or trial.obstacle(triton.key, device, inputs[0].dtype)
+    return triton if _is_clear(reason) else None
 
 
 def is_for_triton(x: Tensor) -> bool:
     return library.uses_triton and (x.is_cuda or x.is_cpu and library.interprets_triton)
 
 
-def run(kernel: Kernel, define: Definition, inputs: Sequence[Tensor], indices: Sequence[Tensor]) -> Tensor:
-    """A kernel that :func:`choose` gave. ``define`` serves the gradients that it cannot take."""
+def run(kernel: Kernel, in_pytorch: PyTorchPath, inputs: Sequence[Tensor], indices: Sequence[Tensor]) -> Tensor:
+    """A kernel that :func:`choose` gave. ``in_pytorch`` serves the gradients that it cannot take."""
     if torch.compiler.is_compiling():
         from ..backends.compiled import forward  # importing the compiler takes a second, so wait until it is in use
 
         return forward(kernel.key, list(inputs), list(indices))
-    return apply(Task(kernel, define, [0], len(indices)), *indices, None, *inputs)[0]
+    return apply(Task(kernel, in_pytorch, [0], len(indices)), *indices, None, *inputs)[0]
 
 
 def flat_rows(inputs: Sequence[Tensor]) -> tuple[torch.Size, list[Tensor]]:

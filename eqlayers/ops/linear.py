@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backends.constants import Device, ExactModule
+from ..backends.constants import ConstantsModule, Device
 from ..backends.cpu.linear import LinearKernel
-from ..backends.pytorch.basis import Transform
+from ..backends.pytorch.basis import ChangeOfBasis
 from ..backends.pytorch.functional import transposable
 from ..spaces import Structure
 from ..tables.hom import weight_shapes
@@ -16,7 +16,7 @@ from .dispatch import evaluate
 _WIDE = 256  # copies from which a gradient of the weights for each component costs more than a copy of the features
 
 
-class LinearMap(ExactModule):
+class LinearMap(ConstantsModule):
     """To the spherical basis, one matrix for each irrep of both spaces, and back. With kinds, a stack of them."""
 
     is_matrix = False  # whether both spaces are copies of one scalar, so that the weights are the whole map
@@ -27,11 +27,11 @@ class LinearMap(ExactModule):
         super().__init__()
         irreps = tuple(weight_shapes(in_space, out_space))
         self.names = [irrep.name for irrep in irreps]
-        self.inputs = Transform(in_space, irreps, device, dtype)
-        self.outputs = Transform(out_space, irreps, device, dtype)
+        self.inputs = ChangeOfBasis(in_space, irreps, device, dtype)
+        self.outputs = ChangeOfBasis(out_space, irreps, device, dtype)
         self._batch_last = max((in_space.dim, self.inputs.batch_last), (out_space.dim, self.outputs.batch_last))[1]
         for slot, irrep in enumerate(irreps):
-            if (turn := in_space.group.complex_structure(irrep.weight)) is not None:
+            if (turn := in_space.group.complex_structure(irrep.l)) is not None:
                 self._register_constant(f"turn_{slot}", turn, device, dtype)
         terms, group = in_space.terms + out_space.terms, in_space.group
         self.is_matrix = not group.is_complex and all(term.size == 1 and [*term.irreps] == [*irreps] for term in terms)
@@ -46,9 +46,9 @@ class LinearMap(ExactModule):
         if self.is_matrix and not kind:
             return torch.nn.functional.linear(x, transposable(weights[0]))
         kernel = self.kernel if self.kernel is not None and (kind or self.kernel.suits(x)) else None
-        return evaluate(kernel, self._define, [x, *weights], kind)
+        return evaluate(kernel, self._in_pytorch, [x, *weights], kind)
 
-    def _define(self, x: Tensor, *rest: Tensor) -> Tensor:
+    def _in_pytorch(self, x: Tensor, *rest: Tensor) -> Tensor:
         weights, kind = rest[: len(self.names)], rest[len(self.names) :]
         parts = []
         for slot, part in enumerate(self.inputs.analyze(x)):

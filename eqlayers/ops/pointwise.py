@@ -15,15 +15,17 @@ from ..tables.circuits import Circuit
 from .dispatch import can_run
 
 
-def evaluate(build: Callable[[], Circuit | None], define: Callable[..., Tensor], inputs: Sequence[Tensor]) -> Tensor:
-    """``define(*inputs)``, by the kernel where that is possible. A compiler does better with the definition."""
+def evaluate(
+    build: Callable[[], Circuit | None], in_pytorch: Callable[..., Tensor], inputs: Sequence[Tensor]
+) -> Tensor:
+    """``in_pytorch(*inputs)``, by the kernel where that is possible. A compiler does better with the definition."""
     if torch.compiler.is_compiling() or not can_run(inputs):
-        return define(*inputs)
+        return in_pytorch(*inputs)
     if not all(map(is_plain, inputs)):
         note_leaving("a circuit, such as a gate, a norm, a bias or harmonics, under torch.func")
-        return define(*inputs)
+        return in_pytorch(*inputs)
     circuit = build()
-    return define(*inputs) if circuit is None else _Run.call(circuit, *inputs)[0]
+    return in_pytorch(*inputs) if circuit is None else _Run.call(circuit, *inputs)[0]
 
 
 class _Run(KernelFunction):

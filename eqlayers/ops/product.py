@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..backends.autograd import Definition
-from ..backends.constants import Device, ExactModule
+from ..backends.autograd import PyTorchPath
+from ..backends.constants import ConstantsModule, Device
 from ..backends.cpu.convolution import ConvolutionKernel
 from ..backends.cpu.pooled import Pool, PooledKernel
 from ..backends.cpu.product import EDGE_ROWS, ProductKernel
@@ -40,19 +40,19 @@ class ConvolutionKernels:
 
     def convolve(
         self,
-        define: Definition,
+        in_pytorch: PyTorchPath,
         x: Tensor,
         y: Tensor,
         weight: Weights,
         *ends: Tensor,
-        fused: TritonKernel | None = None,
+        triton: TritonKernel | None = None,
     ) -> Tensor:
-        """``define(x, y, weight, *ends)``, which has the arguments of :func:`sum_over_edges`."""
+        """``in_pytorch(x, y, weight, *ends)``, which has the arguments of :func:`sum_over_edges`."""
         if isinstance(weight, tuple):
-            if self.factored is not None and weight[1].shape[0] > 0 and (fused is None or not is_for_triton(x)):
-                return evaluate(self.factored, functools.partial(_of_factors, define), [x, y, *weight], ends)
+            if self.factored is not None and weight[1].shape[0] > 0 and (triton is None or not is_for_triton(x)):
+                return evaluate(self.factored, functools.partial(_of_factors, in_pytorch), [x, y, *weight], ends)
             weight = weight[0] @ weight[1]
-        return evaluate(self.stored, define, [x, y, weight], ends, fused)
+        return evaluate(self.stored, in_pytorch, [x, y, weight], ends, triton)
 
 
 def sum_over_edges(product: Product, x: Tensor, y: Tensor, weight: Tensor, *ends: Tensor) -> Tensor:
@@ -61,11 +61,13 @@ def sum_over_edges(product: Product, x: Tensor, y: Tensor, weight: Tensor, *ends
     return sum_messages(product(x.index_select(0, source), y, weight), target, sized.shape[0])
 
 
-def _of_factors(define: Definition, x: Tensor, y: Tensor, features: Tensor, matrix: Tensor, *ends: Tensor) -> Tensor:
-    return define(x, y, features @ matrix, *ends)
+def _of_factors(
+    in_pytorch: PyTorchPath, x: Tensor, y: Tensor, features: Tensor, matrix: Tensor, *ends: Tensor
+) -> Tensor:
+    return in_pytorch(x, y, features @ matrix, *ends)
 
 
-class _Group(ExactModule):
+class _Group(ConstantsModule):
     """The couplings into one subspace of the output. Their weights are one matrix ``(pairs, channels)``."""
 
     def __init__(
@@ -110,7 +112,7 @@ class _Group(ExactModule):
         return multiply(self._constant("basis", y).T, y) if "basis" in self._constants else y
 
 
-class MixedMap(ExactModule):
+class MixedMap(ConstantsModule):
     """``spaces`` are out, a and b. The weights are laid out as in :mod:`eqlayers.tables.mixed`."""
 
     def __init__(
@@ -123,7 +125,7 @@ class MixedMap(ExactModule):
     ) -> None:
         super().__init__()
         self.out, a, b = spaces
-        self.definition = Mixing(spaces, couplings_form(spaces, couplings), rows, device, dtype)
+        self.pytorch = Mixing(spaces, couplings_form(spaces, couplings), rows, device, dtype)
         self.sizes = [weights_of(coupling) for coupling in couplings]
         groups = [
             _Group(a, b, {n: c for n, c in enumerate(couplings) if c.sides[0] == result}, device, dtype)
@@ -136,7 +138,7 @@ class MixedMap(ExactModule):
     def shared(self, x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         """With ``(weights,)`` for all samples."""
         if self.pooled is None or not can_run([x, y, weight]):
-            return self.definition.forward(x, y, weight.unsqueeze(0))
+            return self.pytorch.forward(x, y, weight.unsqueeze(0))
         blocks, results = split(weight, self.sizes, 0), []
         for group in self.groups:
             matrix = cat([blocks[number] for number in group.numbers], 0).view(group.pairs, group.channels)
@@ -146,7 +148,7 @@ class MixedMap(ExactModule):
     def convolve(self, x: Tensor, y: Tensor, features: Tensor, matrix: Tensor, *ends: Tensor) -> Tensor:
         """Summed over edges, with the weights ``features @ matrix``. ``ends`` are as for ``sum_over_edges``."""
         if self.pooled is None or not can_run([x, y, features, matrix], ends):
-            return self.definition.forward(x, y, features @ matrix, *ends)
+            return self.pytorch.forward(x, y, features @ matrix, *ends)
         blocks = split(matrix, self.sizes, 1)
         matrices = [cat([blocks[n] for n in group.numbers], 1).reshape(-1, group.channels) for group in self.groups]
         pooled = run(self.pooled, self._define_pooled, [x, y, features, *matrices], ends)

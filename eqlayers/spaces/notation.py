@@ -3,8 +3,8 @@
 import re
 from typing import NoReturn
 
-from .._cache import isolated
-from ..groups import Group, Weight
+from .._cache import in_new_thread
+from ..groups import Group, HighestWeight
 from .symmetry import Symmetry, orbits
 from .term import Term
 
@@ -65,12 +65,12 @@ class _Parser:
             symmetry = self.formula()
             factors = self.power(symmetry.rank)
         else:
-            factors = self.weights()
+            factors = self.factors()
             return Term(self.group, factors, self.parity(None), False, channels)
         symmetry = symmetry if symmetry and symmetry.generators else None
         return Term(self.group, factors, self.parity(len(factors) % 2 == 1), True, channels, symmetry, letter == "S")
 
-    def power(self, rank: int) -> tuple[Weight, ...]:
+    def power(self, rank: int) -> tuple[HighestWeight, ...]:
         if rank > MAX_RANK:
             self.fail(f"the highest rank is {MAX_RANK}")
         return (self.group.vector,) * rank
@@ -84,23 +84,23 @@ class _Parser:
         highest = self.group.max_symmetric_rank
         if symmetry.generators and highest is not None and symmetry.rank > highest:
             self.fail(f"under {self.group}, index symmetry is supported up to rank {highest}; use T{symmetry.rank}")
-        if symmetry.generators and not isolated(lambda: orbits(symmetry, self.group.n)[1].any().item()):
+        if symmetry.generators and not in_new_thread(lambda: orbits(symmetry, self.group.n)[1].any().item()):
             self.fail(f"only the zero tensor satisfies {symmetry.formula} in {self.group.n} dimensions")
         self.need(r"\]", "]")
         return symmetry
 
-    def weights(self) -> tuple[Weight, ...]:
+    def factors(self) -> tuple[HighestWeight, ...]:
         if not self.take(r"\("):
-            return (self.weight("a term such as T2, S2, 1o, (1*2)o or [ij=ji]"),)
-        factors = [self.weight("a weight")]
+            return (self.factor("a term such as T2, S2, 1o, (1*2)o or [ij=ji]"),)
+        factors = [self.factor("a weight")]
         while self.take("[*⊗]"):
             if len(factors) == MAX_RANK:
                 self.fail(f"a product has at most {MAX_RANK} factors")
-            factors.append(self.weight("a weight"))
+            factors.append(self.factor("a weight"))
         self.need(r"\)", "* or ) (the parity follows the bracket, as in (1*2)o)")
         return tuple(factors)
 
-    def weight(self, what: str) -> Weight:
+    def factor(self, what: str) -> HighestWeight:
         text = self.need(_NUMBER, what)
         try:
             return self.group.parse_weight(text)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._cache import constant
 from .._limits import check_memory
-from ..groups import Group, Weight
+from ..groups import Group, HighestWeight
 
 
 @dataclass(frozen=True)
@@ -84,12 +84,12 @@ def character(symmetry: Symmetry, g: Tensor) -> Tensor:
 
 
 @functools.cache
-def highest_weights(group: Group, rank: int) -> tuple[Weight, ...]:
+def highest_weights(group: Group, rank: int) -> tuple[HighestWeight, ...]:
     """The one path along which the powers of a vector stay symmetric and traceless, from the trivial weight on."""
-    weights = [group.trivial]
+    ls = [group.trivial]
     for _ in range(rank):
-        weights.append(max(group.couple(group.vector, weights[-1]), key=group.order))
-    return tuple(weights)
+        ls.append(max(group.couple(group.vector, ls[-1]), key=group.order))
+    return tuple(ls)
 
 
 @constant
@@ -97,6 +97,6 @@ def traceless_basis(group: Group, rank: int) -> Tensor:
     """That path's matrix: orthonormal columns ``(n**rank, dim)`` that span the symmetric traceless tensors."""
     if rank == 0:
         return torch.ones(1, 1, dtype=torch.float64)
-    *_, before, weight = highest_weights(group, rank)
-    check_memory(f"the basis of S{rank}", group.n**rank * group.dim(weight), 8)
-    return (traceless_basis(group, rank - 1) @ group.raising(before, weight)).flatten(0, 1)
+    *_, before, l = highest_weights(group, rank)
+    check_memory(f"the basis of S{rank}", group.n**rank * group.dim(l), 8)
+    return (traceless_basis(group, rank - 1) @ group.raising(before, l)).flatten(0, 1)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._cache import constant
-from ..groups import Group, Irrep, Weight
+from ..groups import Group, HighestWeight, Irrep
 from .symmetry import Symmetry, character, highest_weights, symmetrize, traceless_basis
 
 
@@ -18,7 +18,7 @@ class Term:
     """``channels`` copies of a tensor product of irreps, with a parity and perhaps an index symmetry."""
 
     group: Group
-    factors: tuple[Weight, ...]
+    factors: tuple[HighestWeight, ...]
     odd: bool
     cartesian: bool  # written Tn, Sn or [formula], not by its weights
     channels: int = 1
@@ -69,7 +69,7 @@ class Term:
             counts = {highest_weights(self.group, len(self.factors))[-1]: 1}
         else:
             counts = _symmetric_counts(self.single) if self.symmetry else scheme(self.group, self.factors)[-1]
-        return dict(sorted((self.group.irrep(weight, self.odd), count) for weight, count in counts.items()))
+        return dict(sorted((self.group.irrep(l, self.odd), count) for l, count in counts.items()))
 
     def project(self, x: Tensor) -> Tensor:
         """The part of flat tensors ``(..., size)`` that has this term's symmetry."""
@@ -82,31 +82,31 @@ class Term:
 
 
 @functools.lru_cache(maxsize=1024)
-def scheme(group: Group, factors: tuple[Weight, ...]) -> tuple[dict[Weight, int], ...]:
+def scheme(group: Group, factors: tuple[HighestWeight, ...]) -> tuple[dict[HighestWeight, int], ...]:
     """The parentage scheme: in column j, the number of paths to each weight through the last j factors."""
     columns = [{group.trivial: 1}]
     for factor in reversed(factors):
-        column: Counter[Weight] = Counter()
-        for weight, count in columns[-1].items():
-            for result in group.couple(factor, weight):
+        column: Counter[HighestWeight] = Counter()
+        for l, count in columns[-1].items():
+            for result in group.couple(factor, l):
                 column[result] += count
-        columns.append({weight: column[weight] for weight in sorted(column, key=group.order)})
+        columns.append({l: column[l] for l in sorted(column, key=group.order)})
     return tuple(columns)
 
 
 @constant
-def _symmetric_counts(term: Term) -> dict[Weight, int]:
+def _symmetric_counts(term: Term) -> dict[HighestWeight, int]:
     """Multiplicities under an index symmetry, from writing its character as a sum of the irreps'."""
     assert term.symmetry is not None
     group = term.group
-    weights = list(scheme(group, term.factors)[-1])
-    g = group.random(8 * len(weights) + 32, torch.Generator().manual_seed(0))
+    ls = list(scheme(group, term.factors)[-1])
+    g = group.random(8 * len(ls) + 32, torch.Generator().manual_seed(0))
     if group.has_parity:
         g = g * torch.linalg.det(g).view(-1, 1, 1)  # weights see rotations only
-    traces = torch.stack([group.matrix(w, g).diagonal(dim1=1, dim2=2).sum(1) for w in weights], dim=1)
+    traces = torch.stack([group.matrix(w, g).diagonal(dim1=1, dim2=2).sum(1) for w in ls], dim=1)
     target = character(term.symmetry, g)
     fit = torch.linalg.lstsq(traces.to(target), target.unsqueeze(1), driver="gelsd").solution.squeeze(1)
     counts = fit.real.round()
     if (fit - counts).abs().max() > 1e-3:
         raise ValueError(f"the irreps of {term} under {group} cannot be counted exactly; use a lower rank")
-    return {weight: int(count) for weight, count in zip(weights, counts, strict=True) if count}
+    return {l: int(count) for l, count in zip(ls, counts, strict=True) if count}

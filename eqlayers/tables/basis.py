@@ -13,14 +13,14 @@ from torch import Tensor
 from .._cache import constant
 from .._limits import check_memory
 from .._linalg import ZERO, canonical_basis
-from ..groups import Irrep, Weight
+from ..groups import HighestWeight, Irrep
 from ..spaces import Term
 from ..spaces.symmetry import orbits
 from .stages import Stage, branches, plan
 
 
 @constant
-def combinations(term: Term) -> dict[Weight, tuple[Tensor, list[int]]]:
+def combinations(term: Term) -> dict[HighestWeight, tuple[Tensor, list[int]]]:
     """For each weight, orthonormal columns ``(paths, copies)``, and the path from which each copy came.
 
     The rule: symmetrize each path matrix in path order, and orthonormalize it against those before it.
@@ -30,7 +30,7 @@ def combinations(term: Term) -> dict[Weight, tuple[Tensor, list[int]]]:
     count = int(index.max()) + 1
     check_memory(f"finding the basis of {term}", 4 * term.size * count, 8)
     vectors = value.new_zeros(term.size, count).scatter_(1, index.unsqueeze(1), value.unsqueeze(1))
-    ends = tuple(irrep.weight for irrep in term.irreps)
+    ends = tuple(irrep.l for irrep in term.irreps)
     states = [vectors]
     for stage, matrices in zip(*plan(term.group, term.factors, ends, (27, 27, 9)), strict=True):
         products = [m @ state.reshape(-1, m.shape[1], count) for m, state in zip(matrices, states, strict=True)]
@@ -51,10 +51,10 @@ def dense_matrix(terms: tuple[Term, ...], irreps: tuple[Irrep, ...]) -> Tensor:
         copies, offset = [], 0
         for term in terms:
             if irrep in term.irreps:
-                ends = tuple(other.weight for other in irreps if other in term.irreps)
-                matrix = branches(term.group, term.factors, term.group.trivial, ends)[irrep.weight][1]
+                ends = tuple(other.l for other in irreps if other in term.irreps)
+                matrix = branches(term.group, term.factors, term.group.trivial, ends)[irrep.l][1]
                 if term.symmetry:
-                    matrix = torch.tensordot(combinations(term.single)[irrep.weight][0].T, matrix, 1)
+                    matrix = torch.tensordot(combinations(term.single)[irrep.l][0].T, matrix, 1)
                 copies.append(torch.nn.functional.pad(matrix, (offset, size - offset - term.size)))
             offset += term.size
         rows.append(torch.cat(copies).transpose(0, 1).flatten(0, 1))
@@ -79,9 +79,9 @@ def nonzeros(matrix: NDArray[np.float64]) -> Sparse:
 
 
 @constant
-def steps(term: Term, irreps: tuple[Irrep, ...], widths: tuple[int, int, int]) -> list[Sparse]:
+def sparse_stages(term: Term, irreps: tuple[Irrep, ...], widths: tuple[int, int, int]) -> list[Sparse]:
     """Dᵀ as a product, first factor first, with stages of ``widths``. Results run over irrep, path and component."""
-    stages, matrices = plan(term.group, term.factors, tuple(irrep.weight for irrep in irreps), widths)
+    stages, matrices = plan(term.group, term.factors, tuple(irrep.l for irrep in irreps), widths)
     chain, rest = [], term.size
     for stage, blocks in zip(stages, matrices, strict=True):
         rest //= stage.width
@@ -89,7 +89,7 @@ def steps(term: Term, irreps: tuple[Irrep, ...], widths: tuple[int, int, int]) -
     if term.symmetry:
         parts, height, width = [], 0, 0
         for irrep in irreps:
-            mixture = combinations(term)[irrep.weight][0].numpy().T
+            mixture = combinations(term)[irrep.l][0].numpy().T
             part = nonzeros(np.kron(mixture, np.eye(irrep.dim)))
             parts.append((part.row + height, part.column + width, part.value))
             height, width = height + part.height, width + mixture.shape[1] * irrep.dim

@@ -50,13 +50,13 @@ def spherical(terms: tuple[Term, ...]) -> Spherical:
 def allowed_pairs(group: Group, a: Iterable[Irrep], b: Iterable[Irrep], result: Irrep) -> Iterator[tuple[Irrep, Irrep]]:
     """The selection rule: those of a's and b's irreps whose product holds ``result``."""
     for i, j in itertools.product(a, b):
-        if result.odd == (i.odd != j.odd) and result.weight in group.couple(i.weight, j.weight):
+        if result.odd == (i.odd != j.odd) and result.l in group.couple(i.l, j.l):
             yield i, j
 
 
 def _entries(group: Group, i: Irrep, j: Irrep, result: Irrep) -> tuple[Indices, Indices, Indices, NDArray[np.float64]]:
     """The non-zeros of a Clebsch-Gordan tensor."""
-    cg = group.clebsch_gordan(i.weight, j.weight, group.couple(i.weight, j.weight).index(result.weight)).numpy()
+    cg = group.clebsch_gordan(i.l, j.l, group.couple(i.l, j.l).index(result.l)).numpy()
     left, right, out = np.nonzero(np.abs(cg) > ZERO)
     return left, right, out, cg[left, right, out]
 
@@ -146,7 +146,7 @@ def couplings_of(name: Name, sides: Sides) -> list[Coupling]:
     """Over the terms, or the copies, of out, a and b. A formula that is zero on three terms has no coupling there."""
     if isinstance(name, Triple):
         (out, a, b), group = name.irreps, sides[0][0].group
-        cg = group.clebsch_gordan(a.weight, b.weight, group.couple(a.weight, b.weight).index(out.weight))
+        cg = group.clebsch_gordan(a.l, b.l, group.couple(a.l, b.l).index(out.l))
         tensor = cg.permute(2, 0, 1).numpy()
         return [Coupling(triple, tensor, name.text) for triple in itertools.product(*_candidates(name, sides))]
     found = []

@@ -107,7 +107,7 @@ def _triple(text: str, a: str, b: str, out: str, group: Group) -> Triple:
         result, left, right = (next(iter(parse(side, group)[0].irreps)) for side in (out, a, b))
     except ValueError as error:
         raise ValueError(f"cannot read the coupling {text!r}: {error}") from None
-    results = [group.irrep(weight, left.odd != right.odd) for weight in group.couple(left.weight, right.weight)]
+    results = [group.irrep(l, left.odd != right.odd) for l in group.couple(left.l, right.l)]
     if result not in results:
         held = ", ".join(irrep.name for irrep in results)
         raise ValueError(f"the coupling {text!r} is not equivariant: {left.name} times {right.name} holds {held}")

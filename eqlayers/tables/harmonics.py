@@ -12,9 +12,9 @@ _RAISE = 2  # the branch from weight l to l + 1
 
 
 @constant
-def raising(weight: int) -> Tensor:
+def raising(l: int) -> Tensor:
     """``(3 * (2l-1), 2l+1)``: takes a vector times the harmonics of weight l - 1 to those of weight l >= 2."""
-    return get_group("O3").clebsch_gordan(1, weight - 1, _RAISE).flatten(0, 1)
+    return get_group("O3").clebsch_gordan(1, l - 1, _RAISE).flatten(0, 1)
 
 
 def unit_scale(rank: int) -> float:
@@ -29,8 +29,8 @@ def embedding(rank: int, is_unit: bool) -> Tensor:
 
 
 @constant
-def unit_raising(weight: int) -> Tensor:
+def unit_raising(l: int) -> Tensor:
     """:func:`raising`, scaled so that each weight's harmonics have the length √(2l+1) on the unit sphere."""
     # On the polar axis, y, only the middle component of each weight is not zero.
-    at_pole = raising(weight).view(3, 2 * weight - 1, -1)[1, weight - 1, weight]
-    return raising(weight) * ((2 * weight + 1) / (2 * weight - 1)) ** 0.5 / at_pole
+    at_pole = raising(l).view(3, 2 * l - 1, -1)[1, l - 1, l]
+    return raising(l) * ((2 * l + 1) / (2 * l - 1)) ** 0.5 / at_pole

@@ -8,7 +8,7 @@ def weight_shapes(in_space: Structure, out_space: Structure) -> dict[Irrep, tupl
     """k′×k for each irrep on both sides. An irrep with a second self-map J has k more columns, for J."""
     inputs, group = in_space.counts, in_space.group
     return {
-        irrep: (count, inputs[irrep] * group.self_maps(irrep.weight))
+        irrep: (count, inputs[irrep] * group.self_maps(irrep.l))
         for irrep, count in out_space.counts.items()
         if irrep in inputs
     }
@@ -25,7 +25,7 @@ def explain_no_map(in_space: Structure, out_space: Structure) -> str:
         f"no equivariant map from {in_space} to {out_space}: "
         f"{in_space} holds {held[0]}, and {out_space} holds {held[1]}."
     )
-    if {irrep.weight for irrep in in_space.counts} & {irrep.weight for irrep in out_space.counts}:
+    if {irrep.l for irrep in in_space.counts} & {irrep.l for irrep in out_space.counts}:
         return message + (
             "\nThe parities differ. If one side is a pseudotensor, state its parity, as in T1e for a "
             'pseudovector. To ignore reflections, use group="SO3".'

@@ -72,7 +72,7 @@ def couplings_from(instructions: Instructions, sides: Sides) -> list[Coupling]:
     for numbers, factor in instructions:
         terms = [side[number] for side, number in zip(sides, numbers, strict=True)]
         out, a, b = (next(iter(term.irreps)) for term in terms)
-        tensor = factor * _clebsch_gordan(terms[0].group, [out.weight, a.weight, b.weight])
+        tensor = factor * _clebsch_gordan(terms[0].group, [out.l, a.l, b.l])
         couplings.append(Coupling(tuple(map(Subspace, numbers, terms)), tensor, f"{a.name},{b.name}->{out.name}"))
     return couplings
 

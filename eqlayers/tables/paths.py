@@ -14,41 +14,43 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
-from ..groups import Group, Irrep, Weight
+from ..groups import Group, HighestWeight, Irrep
 from ..spaces import Structure
 from ..spaces.term import scheme
 from .basis import combinations
 
 # The weight that a step leaves, and which entry of ``group.couple(factor, weight)`` it takes.
-Step = tuple[Weight, int]
+Step = tuple[HighestWeight, int]
 
 
-def steps_into(group: Group, factor: Weight, sources: dict[Weight, int], end: Weight) -> Iterator[Step]:
+def steps_into(
+    group: Group, factor: HighestWeight, sources: dict[HighestWeight, int], end: HighestWeight
+) -> Iterator[Step]:
     """The steps from a column of the scheme to ``end``, in order."""
-    for weight in sources:
-        for branch, result in enumerate(group.couple(factor, weight)):
+    for l in sources:
+        for branch, result in enumerate(group.couple(factor, l)):
             if result == end:
-                yield weight, branch
+                yield l, branch
 
 
-def nth_path(group: Group, factors: tuple[Weight, ...], end: Weight, index: int) -> list[Step]:
+def nth_path(group: Group, factors: tuple[HighestWeight, ...], end: HighestWeight, index: int) -> list[Step]:
     """The steps of one of the paths to ``end``, found by counting."""
     steps = []
     for factor, column in zip(factors, reversed(scheme(group, factors)[:-1]), strict=True):
-        for weight, branch in steps_into(group, factor, column, end):
-            if index < column[weight]:
-                steps.append((weight, branch))
+        for l, branch in steps_into(group, factor, column, end):
+            if index < column[l]:
+                steps.append((l, branch))
                 break
-            index -= column[weight]
+            index -= column[l]
         end = steps[-1][0]
     return steps[::-1]
 
 
-def path_matrix(group: Group, factors: tuple[Weight, ...], steps: list[Step]) -> Tensor:
+def path_matrix(group: Group, factors: tuple[HighestWeight, ...], steps: list[Step]) -> Tensor:
     """Algorithm 1's chain of contractions: ``(components, 2l+1)`` with orthonormal columns, in float64."""
     matrix = torch.ones(1, 1, dtype=torch.float64, device="cpu")
-    for factor, (weight, branch) in zip(reversed(factors), steps, strict=True):
-        matrix = (matrix @ group.clebsch_gordan(factor, weight, branch)).flatten(0, 1)
+    for factor, (l, branch) in zip(reversed(factors), steps, strict=True):
+        matrix = (matrix @ group.clebsch_gordan(factor, l, branch)).flatten(0, 1)
     return matrix
 
 
@@ -73,7 +75,7 @@ class LazySequence(Sequence[Item]):
 class Path:
     """One copy of an irrep in a space."""
 
-    weights: tuple[Weight, ...]  # from the trivial weight, one more for each index coupled
+    weights: tuple[HighestWeight, ...]  # from the trivial weight, one more for each index coupled
     irrep: str
     term: int
     channel: int
@@ -115,9 +117,9 @@ def describe(space: Structure, irrep: Irrep, index: int) -> Path:
     number, path, channel = _locate(space, irrep, index)
     term = space.terms[number]
     if term.symmetry:
-        path = combinations(term.single)[irrep.weight][1][path]
-    steps = nth_path(term.group, term.factors, irrep.weight, path)
-    return Path((*(weight for weight, _ in steps), irrep.weight), irrep.name, number, channel, index)
+        path = combinations(term.single)[irrep.l][1][path]
+    steps = nth_path(term.group, term.factors, irrep.l, path)
+    return Path((*(l for l, _ in steps), irrep.l), irrep.name, number, channel, index)
 
 
 def copy_matrix(space: Structure, irrep: Irrep, index: int) -> Tensor:
@@ -127,10 +129,10 @@ def copy_matrix(space: Structure, irrep: Irrep, index: int) -> Tensor:
     term = space.terms[number]
     mixture = {path: 1.0}
     if term.symmetry:
-        mixture = dict(enumerate(combinations(term.single)[irrep.weight][0][:, path].tolist()))
+        mixture = dict(enumerate(combinations(term.single)[irrep.l][0][:, path].tolist()))
     matrix = torch.zeros(irrep.dim, space.dim, dtype=torch.float64, device="cpu")
     rows = space.matrices(matrix)[number][..., channel]
     for path, share in mixture.items():
-        steps = nth_path(term.group, term.factors, irrep.weight, path)
+        steps = nth_path(term.group, term.factors, irrep.l, path)
         rows.add_(path_matrix(term.group, term.factors, steps).T, alpha=share)
     return matrix.T

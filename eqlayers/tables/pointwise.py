@@ -10,7 +10,7 @@ import numpy as np
 from .._cache import constant
 from ..groups import Irrep
 from ..spaces import Structure, Term
-from .basis import Indices, Sparse, nonzeros, steps
+from .basis import Indices, Sparse, nonzeros, sparse_stages
 from .circuits import ONE, Circuit, Input, Matrix, Multiply, Node, Output, Products, Sum, add, function, products, times
 from .harmonics import embedding, raising, unit_raising, unit_scale
 
@@ -42,7 +42,7 @@ def _takes(space: Structure) -> bool:
 
 def _chain(term: Term, irreps: Sequence[Irrep]) -> list[Sparse]:
     """Dᵀ of one channel, restricted to some irreps, as a product."""
-    return [nonzeros(np.eye(term.size))] if term.is_irrep else steps(term.single, tuple(irreps), _STAGE_WIDTHS)
+    return [nonzeros(np.eye(term.size))] if term.is_irrep else sparse_stages(term.single, tuple(irreps), _STAGE_WIDTHS)
 
 
 def _transposed(chain: Sequence[Sparse], term: Term) -> list[Sparse]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._cache import constant
 from .._limits import check_memory
 from .._linalg import ZERO, canonical_basis
-from ..groups import Group, Irrep, Weight
+from ..groups import Group, HighestWeight, Irrep
 from ..spaces import Term
 from ..spaces.term import scheme
 from .basis import Indices
@@ -43,12 +43,10 @@ def polynomials(terms: tuple[Term, ...], out_terms: tuple[Term, ...], degree: in
         orders: list[int] = []
         for choice in choices:
             irreps = [copies[copy][0] for copy in choice]
-            factors = tuple(irrep.weight for irrep in irreps)
-            if sum(irrep.odd for irrep in irreps) % 2 != result.odd or result.weight not in scheme(group, factors)[-1]:
+            factors = tuple(irrep.l for irrep in irreps)
+            if sum(irrep.odd for irrep in irreps) % 2 != result.odd or result.l not in scheme(group, factors)[-1]:
                 continue
-            count, path, component, monomials, value = _basis(
-                group, factors, tuple(Counter(choice).values()), result.weight
-            )
+            count, path, component, monomials, value = _basis(group, factors, tuple(Counter(choice).values()), result.l)
             rows = [copies[copy][1][monomials[:, place]] for place, copy in enumerate(choice)]
             ones = [np.full_like(path, len(x.basis))] * (degree - len(choice))
             found.append(np.column_stack([component, *rows, *ones, len(orders) + path]))
@@ -66,7 +64,7 @@ def polynomials(terms: tuple[Term, ...], out_terms: tuple[Term, ...], degree: in
 
 @constant
 def _basis(
-    group: Group, factors: tuple[Weight, ...], runs: tuple[int, ...], end: Weight
+    group: Group, factors: tuple[HighestWeight, ...], runs: tuple[int, ...], end: HighestWeight
 ) -> tuple[int, Indices, Indices, Indices, NDArray[np.float64]]:
     """The independent paths to ``end``, where each run of factors is one copy, and so commutes.
 

@@ -49,10 +49,10 @@ def _products(
     rows: defaultdict[Irrep, list[Tensor]] = defaultdict(list)
     factors: Factors = {}
     for (a, left), (b, right) in itertools.combinations_with_replacement(values.items(), 2):
-        for branch, weight in enumerate(group.couple(a.weight, b.weight)):
-            if (result := group.irrep(weight, a.odd != b.odd)) not in wanted:
+        for branch, l in enumerate(group.couple(a.l, b.l)):
+            if (result := group.irrep(l, a.odd != b.odd)) not in wanted:
                 continue
-            table = group.clebsch_gordan(a.weight, b.weight, branch).to(left.dtype)
+            table = group.clebsch_gordan(a.l, b.l, branch).to(left.dtype)
             products = (right @ torch.tensordot(left, table, 1)).flatten(0, 1)
             if products.norm() > _ZERO:
                 rows[result].append(products)

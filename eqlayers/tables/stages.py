@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._cache import constant
 from .._limits import check_memory
-from ..groups import Group, Weight
+from ..groups import Group, HighestWeight
 from ..spaces.term import scheme
 
 _COPIES = 4  # of each matrix, in the caches and in a layer
@@ -30,8 +30,8 @@ class Stage(NamedTuple):
 
 @constant
 def branches(
-    group: Group, factors: tuple[Weight, ...], start: Weight, ends: tuple[Weight, ...]
-) -> dict[Weight, tuple[list[Any], Tensor]]:
+    group: Group, factors: tuple[HighestWeight, ...], start: HighestWeight, ends: tuple[HighestWeight, ...]
+) -> dict[HighestWeight, tuple[list[Any], Tensor]]:
     """Couple ``factors`` on the left of ``start``, in every way that leads to one of ``ends``.
 
     For each weight reached: the branches' sort keys, and their transposed path matrices
@@ -41,23 +41,25 @@ def branches(
     if not factors:
         return {start: ([()], torch.eye(size, dtype=torch.float64).unsqueeze(0))}
     before = _sources(group, factors[:1], _reach(group, factors[1:], start), ends)
-    keys: dict[Weight, list[Any]] = defaultdict(list)
+    keys: dict[HighestWeight, list[Any]] = defaultdict(list)
     matrices = defaultdict(list)
-    for weight, (tails, matrix) in branches(group, factors[1:], start, before).items():
-        for branch, result in enumerate(group.couple(factors[0], weight)):
+    for l, (tails, matrix) in branches(group, factors[1:], start, before).items():
+        for branch, result in enumerate(group.couple(factors[0], l)):
             if result in ends:
-                cg = group.clebsch_gordan(factors[0], weight, branch).permute(2, 0, 1)
-                keys[result] += [((group.order(weight), branch), *tail) for tail in tails]
+                cg = group.clebsch_gordan(factors[0], l, branch).permute(2, 0, 1)
+                keys[result] += [((group.order(l), branch), *tail) for tail in tails]
                 matrices[result].append((cg.flatten(0, 1) @ matrix).view(len(tails), len(cg), size))
-    return {weight: (keys[weight], torch.cat(matrices[weight])) for weight in sorted(keys, key=group.order)}
+    return {l: (keys[l], torch.cat(matrices[l])) for l in sorted(keys, key=group.order)}
 
 
-def _runs(group: Group, factors: tuple[Weight, ...], widths: tuple[int, int, int]) -> list[tuple[Weight, ...]]:
+def _runs(
+    group: Group, factors: tuple[HighestWeight, ...], widths: tuple[int, int, int]
+) -> list[tuple[HighestWeight, ...]]:
     """The factors of each stage, from the last index to the first."""
     only, first, later = widths
     if math.prod(map(group.dim, factors)) <= only:
         return [factors]
-    runs: list[tuple[Weight, ...]] = [()]
+    runs: list[tuple[HighestWeight, ...]] = [()]
     for factor in reversed(factors):
         run = (factor, *runs[-1])
         # A stage of the last index alone would be the identity.
@@ -71,7 +73,7 @@ def _runs(group: Group, factors: tuple[Weight, ...], widths: tuple[int, int, int
 
 @constant
 def plan(
-    group: Group, factors: tuple[Weight, ...], ends: tuple[Weight, ...], widths: tuple[int, int, int]
+    group: Group, factors: tuple[HighestWeight, ...], ends: tuple[HighestWeight, ...], widths: tuple[int, int, int]
 ) -> tuple[tuple[Stage, ...], tuple[tuple[Tensor, ...], ...]]:
     """The stages that lead to the weights ``ends``, and each one's matrices. Other branches are left out.
 
@@ -108,20 +110,20 @@ def plan(
     return tuple(stages), tuple(matrices)
 
 
-def _reach(group: Group, factors: tuple[Weight, ...], start: Weight) -> Counter[Weight]:
+def _reach(group: Group, factors: tuple[HighestWeight, ...], start: HighestWeight) -> Counter[HighestWeight]:
     """The number of ways from ``start`` to each weight."""
     ways = Counter({start: 1})
     for factor in reversed(factors):
         before, ways = ways, Counter()
-        for weight, count in before.items():
-            for result in group.couple(factor, weight):
+        for l, count in before.items():
+            for result in group.couple(factor, l):
                 ways[result] += count
     return ways
 
 
 def _sources(
-    group: Group, factors: tuple[Weight, ...], starts: Iterable[Weight], ends: tuple[Weight, ...]
-) -> tuple[Weight, ...]:
+    group: Group, factors: tuple[HighestWeight, ...], starts: Iterable[HighestWeight], ends: tuple[HighestWeight, ...]
+) -> tuple[HighestWeight, ...]:
     """Those of ``starts`` from which ``factors`` can lead to one of ``ends``."""
     useful = (start for start in starts if not _reach(group, factors, start).keys().isdisjoint(ends))
     return tuple(sorted(useful, key=group.order))

@@ -104,7 +104,7 @@ def test_power(kinds, dtype):
 def test_vmap_and_compile():
     conv = Convolution("3x1o", "1o", "3x0e", dtype=F64)
     x, *rest = graph_inputs(conv, 2, 3, dtype=F64)
-    expected = conv._define(x.requires_grad_(), *rest[:2], *rest[2])
+    expected = conv._in_pytorch(x.requires_grad_(), *rest[:2], *rest[2])
     close(torch.func.vmap(lambda x: conv(x, *rest))(torch.stack([x, 2 * x])), torch.stack([expected, 2 * expected]))
     trial._failure.cache_clear()
     with running_on(library.chosen) as call, mock.patch.object(conv._bilinear, "forward", None):

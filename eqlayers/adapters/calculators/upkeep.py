@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 from torch import nn
 
-from ..._cache import isolated
+from ..._cache import in_new_thread
 from ...simulation.calculator import Simulation
 from ..base import FIXED, Unsupported, has_global_hooks, is_watched
 from ..copies import private_copy
@@ -79,11 +79,11 @@ class Upkeep:
             setattr(self._twin, switch, setting)
         try:
             if setting not in self._simulations:
-                self._simulations[setting] = isolated(self._translated, calculator, original or calculator)
+                self._simulations[setting] = in_new_thread(self._translated, calculator, original or calculator)
             if (kept := self._simulations[setting]) is None:
                 return None
             for atoms in kept[1].due(like):
-                isolated(self._try, kept[0], self._twin, atoms, False)
+                in_new_thread(self._try, kept[0], self._twin, atoms, False)
             return kept[0]
         except Exception as error:  # another version of the package may differ in any way
             self._simulations[setting] = None

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...groups import Irrep
 from ...spaces import Structure
-from ...tables.basis import Indices, Sparse, steps
+from ...tables.basis import Indices, Sparse, sparse_stages
 from ..kernel import Kernel, Rows
 from . import library
 from .library import Record
@@ -22,16 +22,16 @@ _MOST_FEATURES = 2**15  # past this, a tile is far larger than any cache
 _FEW_FEATURES, _FEW_WEIGHTS, _FULL_TILE = 2**14, 2**18, 16
 
 
-class _Step(NamedTuple):
+class _Stage(NamedTuple):
     """A sparse matrix for each channel, and the slots ``(channels, components)`` between which it maps."""
 
     matrix: Sparse
     source: Indices
     target: Indices
 
-    def transposed(self) -> "_Step":
+    def transposed(self) -> "_Stage":
         row, column, value, _ = self.matrix
-        return _Step(Sparse(column, row, value, self.source.shape[1]), self.target, self.source)
+        return _Stage(Sparse(column, row, value, self.source.shape[1]), self.target, self.source)
 
 
 class LinearKernel(Kernel):
@@ -54,7 +54,7 @@ class LinearKernel(Kernel):
     def between(cls, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...], has_kinds: bool) -> Self | None:
         """The kernel of a layer, or ``None`` where it does not apply or PyTorch is as fast."""
         group, terms = inputs.group, inputs.terms + outputs.terms
-        if group.is_complex or any(group.self_maps(irrep.weight) > 1 for irrep in irreps):
+        if group.is_complex or any(group.self_maps(irrep.l) > 1 for irrep in irreps):
             return None
         if all(term.size == 1 for term in terms) and not has_kinds:  # one plain GEMM
             return None
@@ -112,8 +112,8 @@ def _side(space: Structure, irreps: tuple[Irrep, ...], dtype: Any) -> tuple[Reco
     slots += max((term.dim for term in space.terms if not term.is_irrep), default=0)
 
     feature_slots: list[NDArray[np.int64]] = []
-    analysis: list[_Step] = []
-    synthesis: list[_Step] = []
+    analysis: list[_Stage] = []
+    synthesis: list[_Stage] = []
     for term in space.terms:
         held = tuple(irrep for irrep in irreps if irrep in term.irreps)
         spherical = [np.empty((term.channels, 0), dtype=np.int64)]
@@ -128,20 +128,20 @@ def _side(space: Structure, irreps: tuple[Irrep, ...], dtype: Any) -> tuple[Reco
             features = slots + np.arange(term.dim).reshape(term.channels, term.size)
             slots += term.dim
             nothing = [Sparse(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), 0)]
-            chain = steps(term.single, held, _STAGE_WIDTHS) if held else nothing
+            chain = sparse_stages(term.single, held, _STAGE_WIDTHS) if held else nothing
             # Stages write in turn to the room between and to the features, which are then no longer needed.
             rooms = [features - features[0, 0] + between, features]
-            places = [features, *(rooms[n % 2][:, : step.height] for n, step in enumerate(chain[:-1]))]
+            places = [features, *(rooms[n % 2][:, : stage.height] for n, stage in enumerate(chain[:-1]))]
             places.append(np.concatenate(spherical, axis=1))
-            own = [_Step(step, places[n], places[n + 1]) for n, step in enumerate(chain)]
+            own = [_Stage(stage, places[n], places[n + 1]) for n, stage in enumerate(chain)]
             analysis += own
-            synthesis += [step.transposed() for step in reversed(own)]
+            synthesis += [stage.transposed() for stage in reversed(own)]
         feature_slots.append((features.T if space.channels_last else features).ravel())
     slot = np.concatenate(feature_slots).astype(np.int32)
     return Record(len(slot), slots, slot, *_sums(analysis, dtype), *_sums(synthesis, dtype)), starts
 
 
-def _sums(chain: list[_Step], dtype: Any) -> tuple[Any, ...]:
+def _sums(chain: list[_Stage], dtype: Any) -> tuple[Any, ...]:
     """The fields of a ``Sums`` that runs the steps in turn."""
     if not chain:
         return 0, None, None, None, None

@@ -12,24 +12,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..._cache import isolated
+from ..._cache import in_new_thread
 from ..._linalg import ZERO
-from ...groups import Group, Irrep, Weight
+from ...groups import Group, HighestWeight, Irrep
 from ...spaces import Structure, Term
 from ...spaces.term import scheme
 from ...tables.basis import combinations, dense_matrix
 from ...tables.stages import plan
-from ..constants import Device, ExactModule
+from ..constants import ConstantsModule, Device
 from .functional import cat, multiply, split
 
 WIDTHS = 81, 27, 9  # of the stages; see plan
 
 
-class Stages(ExactModule):
+class Stages(ConstantsModule):
     """Takes ``(channels, components, batch)`` to ``(paths * channels, 2l+1, batch)`` for each of ``ends``."""
 
     def __init__(
-        self, group: Group, factors: tuple[Weight, ...], ends: tuple[Weight, ...], device: Device, dtype: torch.dtype
+        self,
+        group: Group,
+        factors: tuple[HighestWeight, ...],
+        ends: tuple[HighestWeight, ...],
+        device: Device,
+        dtype: torch.dtype,
     ) -> None:
         super().__init__()
         stages, matrices = plan(group, factors, ends, WIDTHS)
@@ -79,7 +84,7 @@ HUGE = 3**12  # components from which a batch is too short to be the fastest axi
 MERGED = 16  # the most components of neighbouring terms that share one matrix
 
 
-class Block(ExactModule):
+class Block(ConstantsModule):
     """Neighbouring terms with equal channels. Holds the irreps in ``wanted`` only, perhaps none."""
 
     batch_last = False  # whether the batch is the fastest axis of the spherical parts
@@ -121,7 +126,7 @@ class DenseBlock(Block):
         super().__init__(terms, wanted, channels_last)
         matrix = dense_matrix(tuple(terms), tuple(wanted[slot] for slot in self.slots))
         self.folded = self.channels < WIDE
-        self._register_constant("matrix", isolated(self._fold, matrix) if self.folded else matrix, device, dtype)
+        self._register_constant("matrix", in_new_thread(self._fold, matrix) if self.folded else matrix, device, dtype)
 
     def _fold(self, matrix: Tensor) -> Tensor:
         """The matrix of all channels at once."""
@@ -154,7 +159,7 @@ class StagedBlock(Block):
         self, term: Term, wanted: Sequence[Irrep], channels_last: bool, device: Device, dtype: torch.dtype
     ) -> None:
         super().__init__([term], wanted, channels_last)
-        ends = tuple(wanted[slot].weight for slot in self.slots)
+        ends = tuple(wanted[slot].l for slot in self.slots)
         self.stages = Stages(term.group, term.factors, ends, device, dtype)
         self.symmetric = term.symmetry is not None
         self.batch_as_channels = term.size >= HUGE
@@ -224,7 +229,7 @@ def _mergeable(terms: Sequence[Term], wanted: Sequence[Irrep]) -> bool:
     )
 
 
-class Transform(ExactModule):
+class ChangeOfBasis(ConstantsModule):
     """Flat features ``(batch, dim)`` to one tensor ``(batch, 2l+1, copies)`` for each of ``irreps``, and back."""
 
     def __init__(self, space: Structure, irreps: Iterable[Irrep], device: Device, dtype: torch.dtype) -> None:
@@ -265,7 +270,7 @@ class Transform(ExactModule):
         return cat(features, 1).contiguous()
 
 
-class Invariants(ExactModule):
+class Invariants(ConstantsModule):
     """``(rows, invariants) -> (rows, dim)``. Up to rank 3 a feature belongs to one invariant, so a look-up does it."""
 
     def __init__(self, space: Structure, device: Device, dtype: torch.dtype) -> None:
@@ -273,17 +278,17 @@ class Invariants(ExactModule):
         trivial = space.group.irrep(space.group.trivial)
         self.transform = None
         if any(term.irreps.get(trivial, 0) > 1 for term in space.terms):
-            self.transform = Transform(space, [trivial], device, dtype)
+            self.transform = ChangeOfBasis(space, [trivial], device, dtype)
             return
 
         def look_up() -> list[Tensor]:
-            exact, count = Transform(space, [trivial], "cpu", torch.float64), space.counts[trivial]
+            exact, count = ChangeOfBasis(space, [trivial], "cpu", torch.float64), space.counts[trivial]
             value, numbered = exact.synthesize(
                 [torch.from_numpy(np.stack([np.ones(count), np.arange(count)]))[:, None]]
             )
             return [(numbered / value).where(value.abs() > ZERO, 0).round().long(), value]
 
-        for name, table in zip(("index", "value"), isolated(look_up), strict=True):
+        for name, table in zip(("index", "value"), in_new_thread(look_up), strict=True):
             self._register_constant(name, table, device, dtype)
 
     def forward(self, amounts: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A channel-wise product, and its sum over edges. A step's tensor meets its two factors in one of these ways:
+"""A channel-wise product, and its sum over edges. A contraction's tensor meets its two factors in one of these ways:
 
 - ``shared``: the second factor has no channels, so it makes one matrix that serves all of the first's.
 - ``paired``: each component meets only its like, as in a dot product.
@@ -17,19 +17,19 @@ from torch import Tensor
 
 from ...spaces import Structure
 from ...tables.basis import Indices
+from ...tables.contractions import Contraction, are_equal, halves, is_identity, joined_contractions
 from ...tables.forms import Form
-from ...tables.steps import Step, are_equal, halves, is_identity, joined_steps
 from ..constants import Device
 from ..kernel import Rows
 from .functional import add_transformed, split
-from .stepwise import Factors, Stepwise
+from .product import Factors, PyTorchProduct
 
 _LEVI_CIVITA = np.cross(np.eye(3)[:, None], np.eye(3))
 
 
-def way_of(step: Step) -> str:
-    tensor = step.tensor
-    if step.channels[0] > step.channels[1]:
+def way_of(contraction: Contraction) -> str:
+    tensor = contraction.tensor
+    if contraction.channels[0] > contraction.channels[1]:
         return "shared"
     if tensor.shape[1] == tensor.shape[2] and not (tensor * (1 - np.eye(tensor.shape[1]))).any():
         return "paired"
@@ -88,8 +88,8 @@ class _Output(NamedTuple):
     size: int  # K
 
 
-class _Step(NamedTuple):
-    """A :class:`Step` in plain numbers, which a compiler can read."""
+class _Plan(NamedTuple):
+    """A :class:`Contraction` in plain numbers, which a compiler can read."""
 
     is_swapped: bool
     blocks: tuple[int, int]  # of the first factor and the second
@@ -102,21 +102,23 @@ class _Step(NamedTuple):
     weighed: str  # "first", "second" or "results"
 
 
-class Bilinear(Stepwise):
-    """Each step couples two blocks by constants, and then weighs its results."""
+class Bilinear(PyTorchProduct):
+    """Each contraction couples two blocks by constants, and then weighs its results."""
 
     def __init__(
         self, spaces: Sequence[Structure], form: Form, rows: Sequence[Rows], device: Device, dtype: torch.dtype
     ) -> None:
         super().__init__(spaces, form, rows, device, dtype)
-        joined = joined_steps(form, [self.out.terms, self.a.terms, self.b.terms])
-        steps = [fitted for step in joined for fitted in self._fitted(step)]
-        places = self._order_weights(form, [output.weights for step in steps for output in step.outputs])
-        self.steps = [self._compiled(step, places) for step in steps]
+        joined = joined_contractions(form, [self.out.terms, self.a.terms, self.b.terms])
+        contractions = [fitted for contraction in joined for fitted in self._fitted(contraction)]
+        places = self._order_weights(
+            form, [output.weights for contraction in contractions for output in contraction.outputs]
+        )
+        self.contractions = [self._compiled(contraction, places) for contraction in contractions]
 
-    def _fitted(self, step: Step) -> list[Step]:
-        parts = halves(step) if max(_sizes(step)) > self.limit else []
-        return [fitted for half in parts for fitted in self._fitted(half)] or [step]
+    def _fitted(self, contraction: Contraction) -> list[Contraction]:
+        parts = halves(contraction) if max(_sizes(contraction)) > self.limit else []
+        return [fitted for half in parts for fitted in self._fitted(half)] or [contraction]
 
     def _order_weights(self, form: Form, blocks: list[Indices]) -> Iterator[int]:
         """Plan to split the weights into these blocks, and give the place of each among those."""
@@ -131,19 +133,27 @@ class Bilinear(Stepwise):
             self._register_array("order", np.concatenate([runs[part] for part in parts]), *self._placement)
         return iter(np.argsort(order).tolist())
 
-    def _compiled(self, step: Step, places: Iterator[int]) -> _Step:
-        tensor, way = step.tensor, way_of(step)
-        piece = self._piece(tensor.shape[1], _sizes(step)[1]) if way != "cross" else 3
+    def _compiled(self, contraction: Contraction, places: Iterator[int]) -> _Plan:
+        tensor, way = contraction.tensor, way_of(contraction)
+        piece = self._piece(tensor.shape[1], _sizes(contraction)[1]) if way != "cross" else 3
         matrices = [matrix_of(way, tensor, slice(start, start + piece)) for start in range(0, tensor.shape[1], piece)]
         scale = float(matrices[0][0, 0]) if way == "cross" else 1.0
         tables = [None if len(matrices) == 1 and is_identity(m / scale) else self._table(m) for m in matrices]
         outputs = [
             _Output(self._add(self.out, output.rows), next(places), len(output.rows), len(output.tensor))
-            for output in step.outputs
+            for output in contraction.outputs
         ]
-        shape = *step.first.shape, *step.second.shape
-        return _Step(
-            step.is_swapped, self._add_factors(step), shape, way, piece, tables, scale, outputs, _weighed(step)
+        shape = *contraction.first.shape, *contraction.second.shape
+        return _Plan(
+            contraction.is_swapped,
+            self._add_factors(contraction),
+            shape,
+            way,
+            piece,
+            tables,
+            scale,
+            outputs,
+            _weighed(contraction),
         )
 
     def _products(self, a: list[Tensor], b: list[Tensor], weight: Tensor, source: Tensor | None) -> dict[int, Tensor]:
@@ -152,47 +162,55 @@ class Bilinear(Stepwise):
             by_coupling = weight.unflatten(1, (self.weight_count, weight.shape[1] // self.weight_count))
             weight = by_coupling.index_select(1, self._constant("order", weight)).flatten(1)
         weights, factors = split(weight, self.weight_sizes, 1), Factors(a, b, source, self.channels_first)
-        for step in self.steps:
-            pieces = factors.pieces(step.is_swapped, step.blocks[0], step.shape[2], step.piece)
-            (second,) = factors.pieces(not step.is_swapped, step.blocks[1], step.shape[4], step.shape[4])
-            shares = [weights[output.weights] for output in step.outputs]
-            shares = shares if step.scale == 1 else [share * step.scale for share in shares]
-            if step.weighed != "results":
+        for contraction in self.contractions:
+            pieces = factors.pieces(
+                contraction.is_swapped, contraction.blocks[0], contraction.shape[2], contraction.piece
+            )
+            (second,) = factors.pieces(
+                not contraction.is_swapped, contraction.blocks[1], contraction.shape[4], contraction.shape[4]
+            )
+            shares = [weights[output.weights] for output in contraction.outputs]
+            shares = shares if contraction.scale == 1 else [share * contraction.scale for share in shares]
+            if contraction.weighed != "results":
                 lone = shares[0].unsqueeze(1).unsqueeze(1)
-                pieces = [piece * lone for piece in pieces] if step.weighed == "first" else pieces
-                second = second * lone if step.weighed == "second" else second
-            tables = [None if name is None else self._constant(name, weight) for name in step.tables]
-            coupled = couple(step.way, pieces, second, tables, self.channels_first)
-            results = split(coupled, [output.size for output in step.outputs], 3)
-            for output, y, share in zip(step.outputs, results, shares, strict=True):
-                y = _weigh(step, output, y, share) if step.weighed == "results" else y.flatten(1, 3)
+                pieces = [piece * lone for piece in pieces] if contraction.weighed == "first" else pieces
+                second = second * lone if contraction.weighed == "second" else second
+            tables = [None if name is None else self._constant(name, weight) for name in contraction.tables]
+            coupled = couple(contraction.way, pieces, second, tables, self.channels_first)
+            results = split(coupled, [output.size for output in contraction.outputs], 3)
+            for output, y, share in zip(contraction.outputs, results, shares, strict=True):
+                y = _weigh(contraction, output, y, share) if contraction.weighed == "results" else y.flatten(1, 3)
                 sums[output.block] = sums[output.block] + y if output.block in sums else y
         return sums
 
 
-def _sizes(step: Step) -> tuple[int, int]:
-    """The most numbers in a row of a step's results, and those that it needs for each component of a piece."""
-    (first, _, out), lanes = step.channels, math.prod(step.first.shape[:2])
-    results = len(step.second) * len(step.tensor)
-    weighted = max(output.rows.size * output.weights[0].size for output in step.outputs)
-    needed = {"shared": max(first, results), "outer": step.second.size * first}.get(
-        way_of(step), len(step.second) * first
+def _sizes(contraction: Contraction) -> tuple[int, int]:
+    """The most numbers in a row of a contraction's results, and those that it needs for each component of a piece."""
+    (first, _, out), lanes = contraction.channels, math.prod(contraction.first.shape[:2])
+    results = len(contraction.second) * len(contraction.tensor)
+    weighted = max(output.rows.size * output.weights[0].size for output in contraction.outputs)
+    needed = {"shared": max(first, results), "outer": contraction.second.size * first}.get(
+        way_of(contraction), len(contraction.second) * first
     )
     return max(lanes * results * first, weighted * out), lanes * needed
 
 
-def _weighed(step: Step) -> str:
+def _weighed(contraction: Contraction) -> str:
     """The weights of a single coupling multiply whichever is smallest."""
-    if len(step.outputs) > 1 or step.outputs[0].weights.size > 1:
+    if len(contraction.outputs) > 1 or contraction.outputs[0].weights.size > 1:
         return "results"
-    sizes = {"results": step.outputs[0].rows.size, "first": step.first.size, "second": step.second.size}
-    channels = dict(zip(("first", "second", "results"), step.channels, strict=True))
+    sizes = {
+        "results": contraction.outputs[0].rows.size,
+        "first": contraction.first.size,
+        "second": contraction.second.size,
+    }
+    channels = dict(zip(("first", "second", "results"), contraction.channels, strict=True))
     return min((name for name in sizes if channels[name] == channels["results"]), key=sizes.__getitem__)
 
 
-def _weigh(step: _Step, output: _Output, results: Tensor, weight: Tensor) -> Tensor:
+def _weigh(contraction: _Plan, output: _Output, results: Tensor, weight: Tensor) -> Tensor:
     """An output's block, summed over the copies of both factors."""
-    copies, repeats, _, others, _ = step.shape
+    copies, repeats, _, others, _ = contraction.shape
     grid = output.copies, copies, 1, others, 1
     weight = weight.unflatten(1, (*grid, weight.shape[1] // math.prod(grid)))
     weighted = results.unflatten(1, (1, copies, repeats)) * weight

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ...spaces import Structure
 from ...tables.forms import Form, basis_of
-from ..constants import Device, ExactModule
+from ..constants import ConstantsModule, Device
 from .functional import of_one_type
 
 
-class Folded(ExactModule):
+class Folded(ConstantsModule):
     """``spaces`` are out, a and b, and all couplings have the same channels."""
 
     def __init__(self, spaces: Sequence[Structure], form: Form, device: Device, dtype: torch.dtype) -> None:

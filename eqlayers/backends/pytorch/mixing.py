@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ...spaces import Structure
+from ...tables.contractions import Contraction, single_contractions
 from ...tables.forms import Form
-from ...tables.steps import Step, single_steps
 from ..constants import Device
 from ..kernel import Rows
 from .functional import add_transformed, split, transform
-from .stepwise import Factors, Stepwise
+from .product import Factors, PyTorchProduct
 
 
 class _Coupling(NamedTuple):
@@ -25,7 +25,7 @@ class _Coupling(NamedTuple):
     tables: list[str]  # for each piece
 
 
-class Mixing(Stepwise):
+class Mixing(PyTorchProduct):
     """Weighs the factor with more channels, and then couples. Each part of the form's weights is a coupling's block."""
 
     def __init__(
@@ -34,18 +34,20 @@ class Mixing(Stepwise):
         super().__init__(spaces, form, rows, device, dtype)
         self.has_one_row = rows[3] == "only"
         self.weight_sizes = form.operands[3].channels.tolist()
-        self.couplings = [self._compiled(step) for step in single_steps(form, is_channel_wise=False)]
+        self.couplings = [
+            self._compiled(contraction) for contraction in single_contractions(form, is_channel_wise=False)
+        ]
 
-    def _compiled(self, step: Step) -> _Coupling:
-        ((rows, _, tensor),) = step.outputs
-        u, v, w = step.channels
+    def _compiled(self, contraction: Contraction) -> _Coupling:
+        ((rows, _, tensor),) = contraction.outputs
+        u, v, w = contraction.channels
         piece = self._piece(tensor.shape[1], max(u, w, len(tensor)))
         run = self._piece(v, piece * max(w, len(tensor)))
         parts = np.split(tensor, range(piece, tensor.shape[1], piece), axis=1)
         tables = [self._table(part.reshape(-1, part.shape[2])) for part in parts]
-        blocks = *self._add_factors(step), self._add(self.out, rows)
+        blocks = *self._add_factors(contraction), self._add(self.out, rows)
         runs = [min(run, v - start) for start in range(0, v, run)]
-        return _Coupling(step.is_swapped, blocks, step.channels, (*tensor.shape[1:], piece), runs, tables)
+        return _Coupling(contraction.is_swapped, blocks, contraction.channels, (*tensor.shape[1:], piece), runs, tables)
 
     def _products(self, a: list[Tensor], b: list[Tensor], weight: Tensor, source: Tensor | None) -> dict[int, Tensor]:
         sums: dict[int, Tensor] = {}

@@ -10,11 +10,11 @@ from torch import Tensor
 from ...spaces import Structure
 from ...tables.basis import Indices
 from ...tables.horner import horner
-from ..constants import Device, ExactModule
+from ..constants import ConstantsModule, Device
 from .functional import multiply, of_one_type, split
 
 
-class Polynomial(ExactModule):
+class Polynomial(ConstantsModule):
     """The arguments are those of ``PolynomialMap``. No tensor has more components than the input or the output."""
 
     def __init__(

@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..._cache import isolated
+from ..._cache import in_new_thread
 from ..._torch import constant_under_compile
 from ...tables.forms import Form
 from ..kernel import find, partials
@@ -44,7 +44,7 @@ def obstacle(key: str, device: torch.device, dtype: torch.dtype) -> str | None:
 @functools.cache
 def _failure(key: str, device: torch.device, dtype: torch.dtype) -> str | None:
     try:
-        error = isolated(_largest_error, find(key), device, dtype)
+        error = in_new_thread(_largest_error, find(key), device, dtype)
     except Exception as cause:  # a compiler or a driver may fail in any way
         reason = f"a Triton kernel did not compile or run on {device}: {cause!r}"
     else:

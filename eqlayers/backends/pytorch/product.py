@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ...spaces import Structure
 from ...tables.basis import Indices
+from ...tables.contractions import Contraction, is_identity
 from ...tables.forms import Form, Operand, basis_of
-from ...tables.steps import Step, is_identity
-from ..constants import Device, ExactModule
+from ..constants import ConstantsModule, Device
 from ..kernel import Rows
 from .functional import gather, of_one_type, sum_messages, transform
 
 
-class Parts(ExactModule):
+class Parts(ConstantsModule):
     """Some *blocks* of a space's parts. Each lies within one term, and is a tensor ``(batch, parts, channels)``."""
 
     def __init__(self, space: Structure, operand: Operand) -> None:
@@ -64,7 +64,7 @@ class Parts(ExactModule):
 
 
 class Factors:
-    """One call's blocks of a and b. With ``source``, those of a are gathered when a step first needs them."""
+    """One call's blocks of a and b. With ``source``, those of a are gathered when a contraction first needs them."""
 
     def __init__(self, a: list[Tensor], b: list[Tensor], source: Tensor | None, channels_first: bool) -> None:
         self.a, self.b, self.source, self.channels_first = a, b, source, channels_first
@@ -87,7 +87,7 @@ class Factors:
         return self.sent[key]
 
 
-class Stepwise(ExactModule):
+class PyTorchProduct(ConstantsModule):
     """``spaces`` are out, a and b, and ``rows`` are as for a kernel.
 
     No tensor has more numbers for each sample or edge than the widest of the operands, or the messages, have.
@@ -111,9 +111,9 @@ class Stepwise(ExactModule):
     def _add(self, parts: Parts, rows: Indices) -> int:
         return parts.add(rows, *self._placement)
 
-    def _add_factors(self, step: Step) -> tuple[int, int]:
-        first, second = (self.b, self.a) if step.is_swapped else (self.a, self.b)
-        return self._add(first, step.first), self._add(second, step.second)
+    def _add_factors(self, contraction: Contraction) -> tuple[int, int]:
+        first, second = (self.b, self.a) if contraction.is_swapped else (self.a, self.b)
+        return self._add(first, contraction.first), self._add(second, contraction.second)
 
     def _table(self, matrix: NDArray[np.float64]) -> str:
         """The name of a constant, which equal matrices share."""
