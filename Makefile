@@ -137,6 +137,8 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.layers
 	$(BIN)/python -m benchmarks.high_rank
 	$(BIN)/python -m benchmarks.blocks
+	$(BIN)/python -m benchmarks.ordinary
+	$(BIN)/python -m benchmarks.choice
 
 chart: $(VENV)/.bench
 	mkdir -p build

@@ -23,7 +23,7 @@ def counts() -> Iterator[Row]:
     for name, spaces in PUBLISHED.items():
         conv = Convolution(*spaces, device="meta")
         inputs = graph_inputs(conv, device="meta")
-        found = {"e3nn": costs(Peer(conv, spaces[2], e3nn).to("meta"), inputs), "Definition": costs(conv, inputs)}
+        found = {"e3nn": costs(Peer(conv, spaces[2], e3nn).to("meta"), inputs), "PyTorch path": costs(conv, inputs)}
         with triton_on_meta():
             found["Triton"] = costs(conv, inputs)
         for way, counted in found.items():

@@ -1,4 +1,4 @@
-"""Check and time a convolution on a GPU: our definition, our Triton kernels, e3nn, and the peers that are installed.
+"""Check and time a convolution on a GPU: our PyTorch path, our Triton kernels, e3nn, and the peers that are installed.
 
 Without a GPU it runs on a tiny graph in Triton's interpreter. That checks the results, and its times mean nothing.
 """
@@ -27,7 +27,7 @@ DEVICE = "cuda" if HAS_GPU else "cpu"
 OPTIONAL = {"cuequivariance_torch": gpu_peers.CuEquivariance, "openequivariance": gpu_peers.OpenEquivariance}
 
 
-class Definition(nn.Module):
+class InPyTorch(nn.Module):
     def __init__(self, conv: Convolution) -> None:
         super().__init__()
         self.conv = conv
@@ -65,7 +65,7 @@ def rows(nodes: int, edges: int) -> Iterator[Row]:
         exact = [x.double() if x.is_floating_point() else x for x in small]
         expected = derivatives(gpu_peers.Peer(conv, spaces[2], gpu_peers.e3nn).double(), exact)
         small = [x.to(DEVICE) for x in small]
-        ways = {"e3nn": gpu_peers.Peer(conv, spaces[2], gpu_peers.e3nn).to(DEVICE), "Definition": Definition(conv)}
+        ways = {"e3nn": gpu_peers.Peer(conv, spaces[2], gpu_peers.e3nn).to(DEVICE), "PyTorch path": InPyTorch(conv)}
         ways["Triton"] = conv
         errors = {way: error(module, small, expected) for way, module in ways.items()}
         for peer in (peer for package, peer in OPTIONAL.items() if importlib.util.find_spec(package)):
@@ -89,7 +89,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     torch.manual_seed(0)
     warnings.simplefilter("ignore")
-    warnings.filterwarnings("error", "a Triton kernel")  # the definition must not be timed in its place
+    warnings.filterwarnings("error", "a Triton kernel")  # the PyTorch path must not be timed in its place
     place = torch.cuda.get_device_name() if HAS_GPU else "the CPU, in Triton's interpreter: the times mean nothing"
     header = "Convolution", "Way", "Error", "Forward and backward (ms)", "Second derivative (ms)"
     title = f"{options.nodes:,} nodes and {options.edges:,} edges in float32, on {place}"

@@ -90,14 +90,14 @@ def check_same(name: str, result: Tensor, expected: Tensor) -> None:
 
 
 def run_groups(description: str, header: Sequence[str], groups: Sequence[Callable[[], Iterable[Row]]]) -> None:
-    """The rows of the groups that the command line names."""
+    """The rows of the groups that the command line names, or of all."""
     by_name = {group.__name__: group for group in groups}
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("groups", nargs="+", choices=by_name)
+    parser.add_argument("groups", nargs="*", choices=[*by_name, "all"], default="all")
     names = parser.parse_args().groups
 
     def rows() -> Iterable[Row]:
-        for name in names:
+        for name in by_name if "all" in names else names:
             torch.manual_seed(0)
             with warnings.catch_warnings(action="ignore"):
                 yield from by_name[name]()

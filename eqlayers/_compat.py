@@ -19,8 +19,11 @@ from torch import nn
 _REMOVED = {
     *(f"eqlayers.decomposition.{name}" for name in ("blocks", "constants", "copies", "sparse", "staged", "transform")),
     *("eqlayers.execution", "eqlayers.nn.fused", "eqlayers.spaces.space", "eqlayers.tables.copies"),
+    "eqlayers.adapters.e3nn_mixing",
 }
-# The names in them that stand for a user's own value, and where those are now.
+# The classes that are gone from a module that remains.
+_RETIRED = {"eqlayers.adapters.e3nn": ("_Blocks", "_Connected", "_Kernels")}
+# The names in removed modules that stand for a user's own value, and where those are now.
 _MOVED = {
     "eqlayers.decomposition.copies:Path": "eqlayers.tables.paths:Path",
     "eqlayers.tables.copies:Path": "eqlayers.tables.paths:Path",
@@ -64,12 +67,12 @@ def _space(spec: str, group: str, layout: str) -> Any:
 
 
 def stand_ins(module: str) -> Callable[[str], Any]:
-    """The ``__getattr__`` of a module that is gone."""
+    """The ``__getattr__`` of a module that is gone, or that has lost some classes."""
 
     def find(name: str) -> Any:
         if (place := _MOVED.get(f"{module}:{name}")) is not None:
             return pkgutil.resolve_name(place)
-        if not name.lstrip("_")[:1].isupper():
+        if not (name in _RETIRED[module] if module in _RETIRED else name.lstrip("_")[:1].isupper()):
             raise AttributeError(f"module {module!r} has no attribute {name!r}")
         return _StandIn
 

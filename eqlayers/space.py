@@ -32,9 +32,9 @@ class Space:
     The features themselves are plain tensors ``(..., space.dim)``. ``a + b`` is the direct sum of two spaces, and
     ``3 * space`` has three times the channels in each term.
 
-    :meth:`dot`, :meth:`norm`, :meth:`scale` and :meth:`transform` broadcast their batches, run on the kernels to any
-    derivative, and work under ``torch.func``, ``torch.compile`` and export. They take components as they are, and
-    enforce no index symmetry.
+    :meth:`dot`, :meth:`norm`, :meth:`scale` and :meth:`transform` broadcast their batches, and have derivatives of any
+    order. They run on the kernels, and also work under ``torch.func``, ``torch.compile`` and export. They take
+    components as they are, and enforce no index symmetry.
 
     Args:
         spec: A string in :doc:`the notation <spaces>`, an e3nn ``Irreps`` or its list of pairs, or another ``Space``.

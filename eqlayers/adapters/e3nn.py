@@ -12,19 +12,20 @@ import torch
 from e3nn import o3
 from torch import Tensor
 
-from ..backends.cpu.product import ProductKernel, sample_rows
+from .._compat import stand_ins
+from ..backends.cpu.convolution import ConvolutionKernel
 from ..backends.pytorch.functional import cat
 from ..backends.tensors import is_plain
-from ..ops.dispatch import can_run, evaluate, flat_rows
+from ..ops.dispatch import can_run, flat_rows
 from ..ops.linear import LinearMap
-from ..ops.product import ConvolutionKernels, Weights, sum_over_edges
+from ..ops.product import EDGE_ROWS, Kernels, Product, Weights, compute, kernels_of, sample_rows, sum_over_edges
 from ..space import Space, structure
 from ..tables.forms import Form, packed_operand, space_operand
+from ..tables.instructions import couplings_from, read_instructions
 from .base import TRIAL_EDGES, Accelerated, Unsupported, are_rows
-from .e3nn_mixing import Mixing
 
 NOISE = 1e-12  # a coefficient below this is rounding error
-_NO_KERNELS = ConvolutionKernels(None)
+__getattr__ = stand_ins(__name__)
 
 
 class Blocks:
@@ -78,9 +79,6 @@ class Blocks:
         return [cat([cat([block(entry) for entry in row], -1) for row in grid], -2) for grid in self.grids]
 
 
-_Blocks = Blocks  # its name in saved models
-
-
 class Linear(Accelerated, o3.Linear):
     def _like(self) -> Tensor:
         return self.output_mask
@@ -113,11 +111,11 @@ class Linear(Accelerated, o3.Linear):
         return y.view(*features.shape[:-1], out_width)
 
 
-class _Connected(NamedTuple):
+class _ConnectedPlan(NamedTuple):
     by_element: Blocks | None  # if the second operand is scalars
     width: int
     kinds: int
-    mixing: Mixing
+    product: Product  # its couplings are the instructions, so the weights are laid out alike
 
 
 class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
@@ -126,14 +124,18 @@ class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
     def _like(self) -> Tensor:
         return self.output_mask
 
-    def _make_plan(self) -> _Connected:
-        mixing, by_element = Mixing(self), None
+    def _make_plan(self) -> _ConnectedPlan:
+        if not self.weight_numel:
+            raise Unsupported("it has no weights")
+        spaces = [structure(Space(irreps)) for irreps in (self.irreps_out, self.irreps_in1, self.irreps_in2)]
+        couplings = couplings_from(read_instructions(self), tuple(space.terms for space in spaces))
+        product, by_element = Product(spaces, couplings, sample_rows(self.shared_weights), "cpu", torch.float64), None
         if self.internal_weights and len(self.irreps_in2) == 1 and str(self.irreps_in2[0].ir) == "0e":
             out = self.irreps_out
             steps = [(s.i_in1, s.i_out, s.path_weight / out[s.i_out].ir.dim ** 0.5) for s in self.instructions]
             with contextlib.suppress(Unsupported):
                 by_element = Blocks(self.irreps_in1, out, steps, self.irreps_in2.dim)
-        return _Connected(by_element, self.irreps_in1.dim, self.irreps_in2.dim, mixing)
+        return _ConnectedPlan(by_element, self.irreps_in1.dim, self.irreps_in2.dim, product)
 
     def _trial(self, randn: Callable[..., Tensor]) -> list[tuple[Any, ...]]:
         x, y = randn(4, self.irreps_in1.dim), randn(4, self.irreps_in2.dim)
@@ -147,11 +149,14 @@ class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
         if plan is not None and (element := self._elements(plan, x, y, flat)) is not None:
             present, kind = element.unique(return_inverse=True)
             return plan.by_element.map(x, plan.by_element.matrices(flat, present), [kind])
-        if plan is not None and plan.mixing.takes(x, y, flat):
-            return plan.mixing(x, y, flat)
-        return o3.FullyConnectedTensorProduct.forward(self, x, y, weight)
+        fits = plan is not None and are_rows((x, plan.width), (y, plan.kinds), (flat, self.weight_numel))
+        if not fits or (flat.ndim == 1) != self.shared_weights or not can_run([x, y, flat]):
+            return o3.FullyConnectedTensorProduct.forward(self, x, y, weight)
+        batch, rows = flat_rows([x, y] if self.shared_weights else [x, y, flat])
+        result = plan.product.forward(*rows, *[flat.unsqueeze(0)] * self.shared_weights)
+        return result.view(*batch, result.shape[1])
 
-    def _elements(self, plan: _Connected, x: Tensor, y: Tensor, weight: Tensor) -> Tensor | None:
+    def _elements(self, plan: _ConnectedPlan, x: Tensor, y: Tensor, weight: Tensor) -> Tensor | None:
         """Where each row of y is one, if y is one-hot and the linear kernel can serve."""
         by_element, width, kinds, _ = plan
         if by_element is None or torch.compiler.is_compiling():  # the choice depends on y's values
@@ -172,10 +177,11 @@ class FullyConnectedTensorProduct(Accelerated, o3.FullyConnectedTensorProduct):
         return blocks.map(x, blocks.matrices(self.weight, y), [kind])
 
 
-class _Kernels(NamedTuple):
-    product: ProductKernel
-    convolution: ConvolutionKernels | None
+class _ChannelWisePlan(NamedTuple):
+    product: Kernels
+    convolution: Kernels | None
     widths: tuple[int, ...]  # of x, y and the weights
+    out_width: int
 
 
 class _ChannelWise(Accelerated, o3.TensorProduct):
@@ -184,7 +190,7 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
     def _like(self) -> Tensor:
         return self.output_mask
 
-    def _make_plan(self) -> _Kernels:
+    def _make_plan(self) -> _ChannelWisePlan:
         spaces = self.irreps_out, self.irreps_in1, self.irreps_in2
         if not self.instructions or any(not term.mul for irreps in spaces for term in irreps):
             raise Unsupported("it has an empty term, or no instruction")
@@ -198,10 +204,11 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
         operands = *(space_operand(structure(Space(irreps))) for irreps in spaces), packed_operand(channels)
         form = Form(operands, *self._measure(channels))
         per_sample = self.weight_numel and not self.shared_weights
-        return _Kernels(
-            ProductKernel.of(form, sample_rows(not per_sample)),
-            ConvolutionKernels(form) if per_sample else None,
+        return _ChannelWisePlan(
+            kernels_of(form, sample_rows(not per_sample))._replace(triton=None),
+            kernels_of(form, EDGE_ROWS)._replace(triton=None) if per_sample else None,
             tuple(operand.width for operand in operands[1:]),
+            operands[0].width,
         )
 
     def _measure(self, channels: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -252,23 +259,21 @@ class _ChannelWise(Accelerated, o3.TensorProduct):
         if len(per_sample) == 2 and flat.ndim != 1 or not can_run([x, y, flat]):
             return o3.TensorProduct.forward(self, x, y, weight)
         batch, inputs = flat_rows(per_sample)
-        kernel = plan.product
-        return evaluate(kernel, self._product, [*inputs, flat.unsqueeze(0)][:3]).view(*batch, kernel.out_width)
+        return compute(plan.product, self._product, *[*inputs, flat.unsqueeze(0)][:3]).view(*batch, plan.out_width)
 
     def convolve(self, x: Tensor, y: Tensor, weight: Weights, source: Tensor, target: Tensor) -> Tensor:
         last, plan = weight[1] if isinstance(weight, tuple) else weight, self.current_plan()
         fits = plan is not None and are_rows(*zip((x, y, last), plan.widths, strict=True))
-        kernels = fits and plan.convolution or _NO_KERNELS
-        return kernels.convolve(
-            functools.partial(sum_over_edges, self._product), x, y, weight, source.long(), target.long()
-        )
+        kernels, in_pytorch = fits and plan.convolution or Kernels(), functools.partial(sum_over_edges, self._product)
+        return compute(kernels, in_pytorch, x, y, weight, source.long(), target.long())
 
     def form_of_convolution(self) -> Form:
         """A weight's number is that of its instruction."""
         plan = self.current_plan()
-        if plan is None or plan.convolution is None or plan.convolution.factored is None:
+        kernel = plan and plan.convolution and plan.convolution.factored
+        if not isinstance(kernel, ConvolutionKernel):
             raise Unsupported("a convolution's product has no kernel")
-        return plan.product.form
+        return kernel.form
 
     def _product(self, x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         given = None if not self.weight_numel else weight[0] if self.shared_weights else weight

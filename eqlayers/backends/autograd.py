@@ -39,18 +39,22 @@ class KernelFunction(torch.autograd.Function):
         """Most backward passes record no graph, and can spare the cost of a node."""
         if transforms_are_active():
             return _transformed(cls).apply(task, *tensors)
-        return cls.apply(task, *tensors) if torch.is_grad_enabled() else cls.run(task, alive(tensors))
+        return cls.call_plain(task, *alive(tensors))
+
+    @classmethod
+    def call_plain(cls, task: Any, *tensors: Any) -> Any:
+        """With no function transform active, and no tensor of one."""
+        if not torch.is_grad_enabled():
+            return cls.run(task, tensors)
+        # Function.apply would only look for transforms and unwrap their tensors, which costs a tenth of a small call.
+        return super(torch.autograd.Function, cls).apply(task, *tensors)  # type: ignore[misc]
 
     @classmethod
     def forward(cls, ctx: Any, task: Any, *tensors: Any) -> tuple[Any, ...]:
-        cls.record(ctx, task, tensors)
-        return cls.run(task, tensors)
-
-    @classmethod
-    def record(cls, ctx: Any, task: Any, tensors: Sequence[Any]) -> None:
         ctx.task = task
         ctx.set_materialize_grads(False)
         cls.save(ctx, tensors)
+        return cls.run(task, tensors)
 
 
 @functools.cache
@@ -66,7 +70,9 @@ def _transformed(function: type[KernelFunction]) -> type[torch.autograd.Function
 
         @staticmethod
         def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-            function.record(ctx, inputs[0], inputs[1:])
+            ctx.task = inputs[0]
+            ctx.set_materialize_grads(False)
+            function.save(ctx, inputs[1:])
 
     return Transformed
 
@@ -77,13 +83,17 @@ PyTorchPath = Callable[..., Tensor]
 class Task:
     """Which partial derivatives a call computes. Its tensors are ``count`` indices, then the operands.
 
-    It is no tuple, in which ``torch.func`` would look for tensors.
+    ``is_plain`` says that no function transform has wrapped them. It is no tuple, in which ``torch.func`` would look
+    for tensors.
     """
 
-    __slots__ = ("count", "in_pytorch", "kernel", "wanted")
+    __slots__ = ("count", "in_pytorch", "is_plain", "kernel", "wanted")
 
-    def __init__(self, kernel: Kernel, in_pytorch: PyTorchPath | None, wanted: list[int], count: int) -> None:
+    def __init__(
+        self, kernel: Kernel, in_pytorch: PyTorchPath | None, wanted: list[int], count: int, is_plain: bool = False
+    ) -> None:
         self.kernel, self.in_pytorch, self.wanted, self.count = kernel, in_pytorch, wanted, count
+        self.is_plain = is_plain
 
 
 def apply(task: Task, *tensors: Any) -> Sequence[Tensor]:
@@ -115,11 +125,13 @@ class Partials(KernelFunction):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        task = ctx.task
-        indices, operands = _restore(ctx)
+        task, tensors = ctx.task, list(ctx.saved_tensors)
+        for number, unsaved in ctx.unsaved.items():
+            tensors[task.count + number] = shape_only(*unsaved)
+        indices, operands = tensors[: task.count], tensors[task.count :]
         if task.wanted == [0] and is_ordinary(cotangents[0]):
-            grads = _first_derivatives(task, indices, [cotangents[0], *operands[1:]], _needed(ctx, operands))
-            return None, *[None] * task.count, *grads
+            needed, operands[0] = _needed(ctx, operands), cotangents[0]
+            return _first_derivatives(task, indices, operands, needed)
         given = {number: c for number, c in zip(task.wanted, cotangents, strict=True) if c is not None}
         obstacles = (obstacle_in(without_old_batching(c)[0]) for c in given.values())
         if task.in_pytorch and (obstacle := next(filter(None, obstacles), None)):
@@ -130,15 +142,17 @@ class Partials(KernelFunction):
         return None, *[None] * task.count, *map(found.get, range(len(operands)))
 
 
-def _first_derivatives(task: Task, indices: Sequence[Tensor], operands: list[Any], needed: set[int]) -> list[Any]:
+def _first_derivatives(task: Task, indices: list[Tensor], operands: list[Any], needed: set[int]) -> tuple[Any, ...]:
     """The most common backward pass, at the least cost: one call, with no graph to record."""
-    last = task.kernel.factors - 1
-    grads: list[Any] = [None] * len(operands)
-    if wanted := [n for n in range(1, len(operands)) if (n if n < last else last) in needed]:
-        results = partials(task.kernel.key, wanted, alive(indices), alive(operands))
-        for number, result in zip(wanted, results, strict=True):
-            grads[number] = result
-    return grads
+    last, first = task.kernel.factors - 1, 1 + task.count
+    grads: list[Any] = [None] * (first + len(operands))
+    wanted = sorted(needed - {0, last})
+    wanted += range(last, len(operands)) if last in needed else ()
+    if not task.is_plain:
+        indices, operands = alive(indices), alive(operands)
+    for number, result in enumerate(wanted and partials(task.kernel.key, wanted, indices, operands)):
+        grads[first + wanted[number]] = result
+    return tuple(grads)
 
 
 def _apply_batched(task: Task, size: int, tensors: Sequence[Any], axes: Sequence[int | None]) -> list[Tensor]:
@@ -152,7 +166,7 @@ def _apply_batched(task: Task, size: int, tensors: Sequence[Any], axes: Sequence
 
 
 def _for_each_sample(in_pytorch: PyTorchPath, kernel: Kernel, inputs: int) -> PyTorchPath:
-    """The definition of a call in which each sample of a batch has its own weights, as a kind."""
+    """The PyTorch path of a call in which each sample of a batch has its own weights, as a kind."""
 
     def stacked(*tensors: Tensor) -> Tensor:
         first = kernel.factors - 2
@@ -181,20 +195,12 @@ def _unneeded(factors: int, wanted: tuple[int, ...], is_moving: tuple[bool, ...]
     return [number for number, factor in enumerate(factor_of) if factor in unneeded]
 
 
-def _restore(ctx: Any) -> tuple[Sequence[Tensor], list[Any]]:
-    saved, count = ctx.saved_tensors, ctx.task.count
-    operands = list(saved[count:])
-    for number, unsaved in ctx.unsaved.items():
-        operands[number] = shape_only(*unsaved)
-    return saved[:count], operands
-
-
 def _needed(ctx: Any, operands: Sequence[Any]) -> set[int]:
     """The factors whose gradient this pass uses. Forces need no weight's, though ``needs_input_grad`` asks."""
     last, needed = ctx.task.kernel.factors - 1, set()
     present = range(operands[0] is None, len(operands))
     for number, (node, _) in zip(present, ctx.next_functions[ctx.task.count :], strict=True):
-        factor = min(number, last)
+        factor = number if number < last else last
         if node is None or factor in needed:
             continue
         # Asking about a leaf can cost as much as a small kernel, so ask about no leaf but the weights of a large one.

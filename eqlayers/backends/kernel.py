@@ -4,7 +4,7 @@ import hashlib
 import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch.utils.flop_counter import register_flop_formula
 
 from .._torch import count_dispatch_modes, is_zero_tensor
 from .cpu.library import NUMPY_TYPES
+from .tensors import PLAIN_TYPES
 
 _kernels: dict[str, "Kernel"] = {}
 _CPU = torch.device("cpu")
@@ -33,6 +34,7 @@ class Kernel(ABC):
     weights_are_rows = True  # or matrices, which gain a first axis only with kinds
     needs_cpu = True
     key: str
+    last_checked: dict[tuple[int, ...], "_Checked"]  # for each set of results
     _arguments: tuple[Any, ...]
 
     @classmethod
@@ -41,7 +43,7 @@ class Kernel(ABC):
         key = hashlib.sha256(pickle.dumps((cls.__name__, arguments))).hexdigest()
         if key not in _kernels:
             kernel = cls(*arguments)
-            kernel.key, kernel._arguments = key, arguments
+            kernel.key, kernel._arguments, kernel.last_checked = key, arguments, {}
             _kernels[key] = kernel
         return cast(Self, _kernels[key])
 
@@ -119,14 +121,21 @@ def readable(x: Tensor, device: torch.device = _CPU) -> Tensor:
     return x
 
 
-def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
-    """Nothing that could make a kernel leave its arrays gets past this."""
-    kernel, dtype, count = _kernels[key], operands[1].dtype, len(operands)
-    if dtype not in NUMPY_TYPES or operands[0] is None and wanted != [0]:
+class _Checked(NamedTuple):
+    """What follows from the shapes and types in a call, once they have passed."""
+
+    signature: list[Any]
+    read: list[tuple[int, int, int]]  # of each tensor that is read: its number, its bytes, and those of one number
+    shapes: list[tuple[int, ...]]  # of the results
+
+
+def _check(kernel: Kernel, wanted: list[int], tensors: list[Any], count: int, signature: list[Any]) -> _Checked:
+    """``tensors`` are ``count`` operands, then the indices."""
+    dtype, unread = tensors[1].dtype, kernel.unread(wanted, count)
+    if dtype not in NUMPY_TYPES or tensors[0] is None and wanted != [0]:
         raise TypeError("the kernels take float32 and float64, and need a gradient for a backward pass")
-    tensors, unread = [*operands, *indices], kernel.unread(wanted, count)
-    device = _CPU if kernel.needs_cpu else operands[1].device
-    for number, (tensor, shape) in enumerate(zip(tensors, kernel.shapes(indices, operands), strict=True)):
+    shapes, read = kernel.shapes(tensors[count:], tensors[:count]), []
+    for number, (tensor, shape) in enumerate(zip(tensors, shapes, strict=True)):
         if tensor is None and number == 0:
             continue
         expected = dtype if number < count else torch.int64
@@ -134,18 +143,33 @@ def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Seque
             found = None if tensor is None else f"{tuple(tensor.shape)} and {tensor.dtype}"
             raise ValueError(f"expected an input or weight of shape {shape} and {expected}, got {found}")
         if number not in unread:
-            tensors[number] = readable(tensor, device)
-    results = _allocate(key, wanted, indices, operands)
-    by_operand: list[Tensor | None] = [None] * count
-    for number, result in zip(wanted, results, strict=True):
-        by_operand[number] = result
+            read.append((number, tensor.nbytes, expected.itemsize))
+    return _Checked(signature, read, [shapes[number] for number in wanted])
+
+
+def _run(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
+    """Nothing that could make a kernel leave its arrays gets past this. In a small call, it is much of the cost."""
+    kernel, count, tensors = _kernels[key], len(operands), [*operands, *indices]
+    signature = [None if x is None else (x.shape, x.dtype) for x in tensors]
+    checked = kernel.last_checked.get(call := (count, *wanted))
+    if checked is None or checked.signature != signature:
+        checked = kernel.last_checked[call] = _check(kernel, wanted, tensors, count, signature)
+    for number, size, itemsize in checked.read:
+        x = tensors[number]
+        is_in_place = kernel.needs_cpu and x.is_cpu and x.is_contiguous() and not x.is_neg() and not is_zero_tensor(x)
+        if not is_in_place or x.untyped_storage().nbytes() < size + x.storage_offset() * itemsize:
+            tensors[number] = readable(x, _CPU if kernel.needs_cpu else operands[1].device)
+    results, by_operand, allocate = [], [None] * count, operands[1].new_empty
+    for number, shape in zip(wanted, checked.shapes, strict=True):
+        by_operand[number] = result = allocate(*shape)
+        results.append(result)
     kernel.run(tensors[count:], tensors[:count], by_operand)
     return results
 
 
 def partials(key: str, wanted: list[int], indices: Sequence[Tensor], operands: Sequence[Any]) -> list[Tensor]:
     """∂S/∂operand for each of ``wanted``, which rises. Only a dispatch mode needs to see this as an operator."""
-    is_operator = count_dispatch_modes() or type(operands[1]) not in (Tensor, torch.nn.Parameter)
+    is_operator = count_dispatch_modes() or type(operands[1]) not in PLAIN_TYPES
     return (_operator if is_operator else _run)(key, wanted, indices, operands)
 
 

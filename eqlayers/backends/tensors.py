@@ -13,10 +13,13 @@ from torch.autograd import forward_ad
 from .. import _torch
 from .._torch import missing
 
+NOT_BUILT, UNKNOWN_TORCH = "the kernels were not built", "this torch lacks a name that the kernels need"
+PLAIN_TYPES = Tensor, torch.nn.Parameter
+
 
 def is_plain(x: Tensor) -> bool:
     """Whether ``x`` has memory of its own: no fake tensor, other subclass or wrapper of a function transform."""
-    if type(x) not in (Tensor, torch.nn.Parameter):
+    if type(x) not in PLAIN_TYPES:
         return False
     try:
         x.data_ptr()
@@ -96,9 +99,6 @@ def is_used(node: Any) -> bool:
         return _torch.will_execute(node)
     except (RuntimeError, TypeError):  # it raises for a leaf whose gradient is asked for
         return True
-
-
-NOT_BUILT, UNKNOWN_TORCH = "the kernels were not built", "this torch lacks a name that the kernels need"
 
 
 @functools.cache

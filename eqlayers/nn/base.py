@@ -93,7 +93,7 @@ class CircuitLayer(Layer):
     """A layer that is a circuit, and takes each sample by itself."""
 
     def _evaluate(self, space: Space, x: Tensor, *weights: Tensor) -> Tensor:
-        """Check that ``x`` is ``(..., space.dim)``, and run the layer's circuit or its definition."""
+        """Check that ``x`` is ``(..., space.dim)``, and run the layer's circuit or its PyTorch path."""
         check_features(x, space)
         flat = self._floating(x if x.ndim == 2 else x.reshape(-1, space.dim))
         y = evaluate(self._circuit, self._in_pytorch, [flat, *weights])

@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from ..backends.constants import Device
-from ..backends.cpu.product import EDGE_ROWS
 from ..backends.kernel import Rows
-from ..backends.triton.kernel import TritonKernel
-from ..ops.product import ConvolutionKernels, Weights
+from ..ops.product import EDGE_ROWS, Weights
 from ..space import SpaceLike, check_features
 from .base import check_index, check_range, is_count
 from .coupled import CoupledLayer
@@ -23,9 +21,9 @@ class Convolution(CoupledLayer):
     of the weights, and ``paths``, are as for :class:`TensorProduct`.
 
     ``weight`` may also be a pair ``(features, matrix)``, which are a radial network's last hidden layer and its last
-    matrix. The CPU's kernel then never stores their product, provided that each term of ``b`` has one channel and each
-    term of ``a`` has all channels. With ``mix=True`` it never stores it: it sums over a node's edges first, and applies
-    the matrix once for the node.
+    matrix. The CPU's kernel then need not store their product, provided that each term of ``b`` has one channel and
+    each term of ``a`` has all channels. Nor need it with ``mix=True``: it sums over a node's edges first, and applies
+    the matrix once for the node. It stores the product only where that is both faster and small.
 
     Args:
         a: The space of the nodes' features x.
@@ -72,10 +70,6 @@ class Convolution(CoupledLayer):
     def _rows(self) -> tuple[Rows, ...]:
         return EDGE_ROWS
 
-    def _find_kernels(self) -> None:
-        form = None if self._like.is_complex() else self._form
-        self._kernels, self._triton = ConvolutionKernels(form), form and TritonKernel.of(form, EDGE_ROWS)
-
     def forward(self, x: Tensor, y: Tensor, weight: Weights, edge_index: Tensor, targets: int | None = None) -> Tensor:
         check_features(x, self.a_space)
         check_features(y, self.b_space)
@@ -89,10 +83,7 @@ class Convolution(CoupledLayer):
         x, y, *factors = map(self._floating, (x, y, *factors))
         if factors[0].is_complex() != factors[-1].is_complex():  # a matrix product does not promote
             factors = [factor.to(torch.promote_types(factors[0].dtype, factors[1].dtype)) for factor in factors]
-        if self.mix and len(factors) == 2 and factors[1].shape[0] > 0:
-            return self._mixing.convolve(x, y, factors[0], factors[1], *ends)
-        weight = factors[0] if len(factors) == 1 else (factors[0], factors[1])
-        return self._kernels.convolve(self._in_pytorch, x, y, weight, *ends, triton=self._triton)
+        return self._product.forward(x, y, factors[0] if len(factors) == 1 else (factors[0], factors[1]), *ends)
 
     def _factors(self, weight: Weights) -> list[Tensor]:
         if not isinstance(weight, (tuple, list)):  # torch 2.6 cannot compile a union

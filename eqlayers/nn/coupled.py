@@ -1,4 +1,4 @@
-"""What ``TensorProduct`` and ``Convolution`` share: the couplings, as a form and as a PyTorch definition."""
+"""What ``TensorProduct`` and ``Convolution`` share: which couplings they hold, and in what order."""
 
 import itertools
 import math
@@ -16,8 +16,7 @@ from torch import Tensor
 from .._limits import check_memory
 from ..backends.constants import Device
 from ..backends.kernel import Rows
-from ..backends.pytorch.bilinear import Bilinear
-from ..ops.product import MixedMap
+from ..ops.product import Product
 from ..space import SpaceLike, alike, as_spaces, structure
 from ..spaces import Structure, Term
 from ..tables.couplings import (
@@ -36,7 +35,7 @@ from ..tables.couplings import (
 from ..tables.forms import Form, packed_operand, space_operand
 from ..tables.formulas import Formula, Name, read_names
 from ..tables.instructions import Instructions, couplings_from
-from ..tables.mixed import pairs_of, weighted_form, weights_of
+from ..tables.mixed import pairs_of, weights_of
 from .base import Layer, check_flag, common_channels, unreached, warn_unreached
 from .meaning import Meaning, order_of_channels, order_of_copies, runs
 
@@ -56,9 +55,8 @@ class ProductPath(NamedTuple):
 class CoupledLayer(Layer):
     """The couplings of ``a`` and ``b``: summed into ``out``, each a term of its own, or mixing the channels."""
 
-    _instructions: Instructions | None = None  # of the e3nn product that it was made from
+    _instructions: Sequence[Any] = ()  # of the e3nn product that it was made from
 
-    _form: Form  # a product that mixes with weights of its own has none
     _fan_in: list[float]  # for each coupling, the inverse of the variance that its weights are drawn with
     _widths: list[int]  # the weights of each coupling
 
@@ -86,7 +84,7 @@ class CoupledLayer(Layer):
             structure(space).check(dtype)
         self.couplings: tuple[str, ...] | None = None
         if isinstance(couplings, Instructions):
-            self._instructions = couplings
+            self._instructions = tuple(map(tuple, couplings))  # a pickle then names no class of ours
         elif couplings is not None:
             read_names(couplings, group)
             self.couplings = tuple(couplings)
@@ -125,35 +123,31 @@ class CoupledLayer(Layer):
         warn_unreached(dead, f"the product of {self.a_space} and {self.b_space}", _CALLER + 1)
 
     def _build(self, device: Device, dtype: torch.dtype) -> None:
-        if self.mix:
-            couplings = self._in_order()
-            self._widths = [weights_of(coupling) for coupling in couplings]
-            factors = self._share_scale(fan_in(couplings, [pairs_of(coupling) for coupling in couplings]))
-            couplings = [c._replace(tensor=c.tensor * factor) for c, factor in zip(couplings, factors, strict=True)]
-            if self._rows[3] == "own":
-                self._form = weighted_form(self._structures, couplings)
-            self._mixing = MixedMap(self._structures, couplings, self._rows, device, dtype)
-        else:
-            out, a, b = self._sides
-            if self._holds_all_summed:
-                table = summed(a, b, out)
-                self._widths = [out[0].channels] * len(table.fan_in)
-            else:
-                couplings = self._in_order()
-                table = table_of(couplings, self._sides)
-                self._widths = [coupling.sides[0].term.channels for coupling in couplings]
-            operands = *map(space_operand, self._structures, table.bases), packed_operand(self._widths)
-            self._form = Form(operands, table.parts, table.values * self._share_scale(table.fan_in)[table.parts[:, 3]])
-            self._bilinear = Bilinear(self._structures, self._form, self._rows, device, dtype)
+        table = self._mixing_couplings() if self.mix else self._channel_wise_form()
+        self._product = Product(self._structures, table, self._rows, device, dtype)
         self.weight_numel = sum(self._widths)
-        self._find_kernels()
+
+    def _mixing_couplings(self) -> list[Coupling]:
+        couplings = self._in_order()
+        self._widths = [weights_of(coupling) for coupling in couplings]
+        factors = self._share_scale(fan_in(couplings, [pairs_of(coupling) for coupling in couplings]))
+        return [c._replace(tensor=c.tensor * factor) for c, factor in zip(couplings, factors, strict=True)]
+
+    def _channel_wise_form(self) -> Form:
+        out, a, b = self._sides
+        if self._holds_all_summed:
+            table = summed(a, b, out)
+            self._widths = [out[0].channels] * len(table.fan_in)
+        else:
+            couplings = self._in_order()
+            table = table_of(couplings, self._sides)
+            self._widths = [coupling.sides[0].term.channels for coupling in couplings]
+        operands = *map(space_operand, self._structures, table.bases), packed_operand(self._widths)
+        return Form(operands, table.parts, table.values * self._share_scale(table.fan_in)[table.parts[:, 3]])
 
     @property
     @abstractmethod
     def _rows(self) -> tuple[Rows, ...]: ...
-
-    @abstractmethod
-    def _find_kernels(self) -> None: ...
 
     def extra_repr(self) -> str:
         couplings = "" if self.couplings is None else f", couplings={list(self.couplings)}"
@@ -259,10 +253,6 @@ class CoupledLayer(Layer):
             f"no equivariant product {self.extra_repr()}: no product of ({held[0]}) with ({held[1]}) holds "
             f"any of ({held[2]}). Check the parities: the cross product of two vectors is T1e."
         )
-
-    def _in_pytorch(self, a: Tensor, b: Tensor, weight: Tensor, *ends: Tensor) -> Tensor:
-        """On ``(batch, dim)`` features and ``(batch or 1, weight_numel)`` weights; with ``ends``, summed over edges."""
-        return (self._mixing.pytorch if self.mix else self._bilinear).forward(a, b, weight, *ends)
 
     def _check_weight(self, weight: Tensor) -> None:
         if not isinstance(weight, Tensor):

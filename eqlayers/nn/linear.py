@@ -138,7 +138,8 @@ class EquivariantLinear(Layer):
         check_features(x, self.in_space)
         indices = check_kind(kind, x, self.kinds)
         flat = self._floating(x if x.ndim == 2 else x.reshape(-1, self.in_space.dim))
-        y = self._map.forward(flat, self._weights(), indices)
+        linear_map: Any = self._modules["_map"]  # as in _weights
+        y = linear_map.forward(flat, self._weights(linear_map.names), indices)
         if self._invariants is not None and self.bias is not None:
             shift = self._invariants(self.bias.view(self.kinds or 1, -1)).to(y.dtype)
             shift = shift.index_select(0, indices[0]) if indices else shift
@@ -146,13 +147,13 @@ class EquivariantLinear(Layer):
             y = y.add_(shift) if not torch.compiler.is_compiling() and is_plain(shift) else y + shift
         return y if x.ndim == 2 else y.view(*x.shape[:-1], self.out_space.dim)
 
-    def _weights(self) -> list[Tensor]:
-        weights = self.weights
+    def _weights(self, names: list[str]) -> list[Tensor]:
+        weights: Any = self._modules["weights"]  # a look-up as an attribute takes ten times as long
         # Pruning and weight_norm renew a weight in such a hook, but a ParameterDict is never called.
         for key, hook in weights._forward_pre_hooks.items():
             hook(weights, (), *[{}] * (key in weights._forward_pre_hooks_with_kwargs))
-        own: dict[str, Any] = weights._parameters  # a look-up as an attribute takes ten times as long
-        return [own[name] if name in own else getattr(weights, name) for name in self._map.names]
+        own: dict[str, Any] = weights._parameters
+        return [own[name] if name in own else getattr(weights, name) for name in names]
 
     def matrix(self) -> Tensor:
         """Returns the layer's map as a dense matrix, without the bias. The result is differentiable by the weights.
@@ -165,7 +166,7 @@ class EquivariantLinear(Layer):
             >>> torch.allclose(layer.matrix() @ x, layer(x), atol=1e-5)
             True
         """
-        weights, dim = self._weights(), self.in_space.dim
+        weights, dim = self._weights(self._map.names), self.in_space.dim
         what = f"forming the matrix of {self.in_space} -> {self.out_space}"
         check_memory(what, (self.kinds or 1) * dim * max(dim, self.out_space.dim), weights[0].element_size())
         identity = torch.eye(dim, device=weights[0].device, dtype=weights[0].dtype)

@@ -8,12 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ..backends.constants import Device
-from ..backends.cpu.product import ProductKernel, sample_rows
 from ..backends.kernel import Rows
-from ..backends.pytorch.folded import Folded
 from ..backends.pytorch.functional import transposable
-from ..backends.triton.kernel import TritonKernel
-from ..ops.dispatch import evaluate, flat_rows
+from ..ops.dispatch import flat_rows
+from ..ops.product import sample_rows
 from ..space import SpaceLike, check_features
 from ..tables.instructions import check_product, read_instructions
 from .base import check_flag, draw_normal
@@ -21,8 +19,6 @@ from .coupled import CoupledLayer
 
 if TYPE_CHECKING:
     from e3nn import o3
-
-_FEWEST_CHANNELS = 4  # below these, dense matrices with the weights folded in are faster than the kernel
 
 
 class TensorProduct(CoupledLayer):
@@ -86,9 +82,6 @@ class TensorProduct(CoupledLayer):
     """
 
     weight: nn.Parameter | None
-    _kernel: ProductKernel | None
-    _triton: TritonKernel | None
-    _folded: Folded | None
 
     def __init__(
         self,
@@ -146,20 +139,7 @@ class TensorProduct(CoupledLayer):
 
     @property
     def _has_flat_weights(self) -> bool:
-        return self.separate or self.mix or self._instructions is not None
-
-    def _find_kernels(self) -> None:
-        is_fixed = self._rows[3] == "only"
-        self._kernel = self._triton = self._folded = None
-        if self._like.is_complex() or self.mix and is_fixed:
-            return
-        is_summed = is_fixed and not self._has_flat_weights
-        is_dense = is_summed and self._widths[0] < _FEWEST_CHANNELS
-        self._triton = TritonKernel.of(self._form, self._rows)
-        if not is_dense:
-            self._kernel = ProductKernel.of(self._form, self._rows)
-        elif len(self._bilinear.contractions) > 1 and Folded.takes(self._form):
-            self._folded = Folded(self._structures, self._form, self._like.device, self._like.dtype)
+        return self.separate or self.mix or bool(self._instructions)
 
     def reset_parameters(self) -> None:
         """Draw weights under which independent unit-variance inputs give unit-variance output on average."""
@@ -184,10 +164,7 @@ class TensorProduct(CoupledLayer):
             self._check_weight(weight)
             inputs.append(weight)
         batch, inputs = flat_rows([self._floating(x) for x in inputs])
-        if self.weight is not None and self.mix:
-            return self._mixing.shared(inputs[0], inputs[1], self.weight).view(*batch, self.out_space.dim)
-        if self.weight is not None:
-            by_coupling = self.weight if self._has_flat_weights else transposable(self.weight).T
-            inputs.append(by_coupling.reshape(1, self.weight_numel))
-        in_pytorch = self._folded.forward if self._folded is not None and a.is_cpu else self._in_pytorch
-        return evaluate(self._kernel, in_pytorch, inputs, (), self._triton).view(*batch, self.out_space.dim)
+        if (own := self.weight) is not None:
+            inputs.append((own if self._has_flat_weights else transposable(own).T).reshape(1, self.weight_numel))
+        y = self._product.forward(*inputs)
+        return y if len(batch) == 1 else y.view(*batch, self.out_space.dim)

@@ -1,4 +1,4 @@
-"""The action of group elements on features: its PyTorch definition, and its kernel."""
+"""The action of group elements on features: in PyTorch, and as a circuit."""
 
 import functools
 from collections.abc import Sequence
@@ -7,25 +7,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._cache import constant
-from ..backends.cpu.product import ProductKernel
 from ..backends.tensors import is_readable
 from ..groups import Group, HighestWeight
 from ..spaces import Structure
-from ..tables.channels import matrix_form
-from .dispatch import can_run, evaluate, flat_rows
+from ..tables.action import action_circuit
+from . import pointwise
+from .dispatch import flat_rows
 
 _TOLERANCE = 0.02  # wide enough for a matrix that was typed in, or stored in half precision
-_MOST_COMPONENTS = 27  # past this, one matrix for a whole term costs more than one for each index
+_MOST_PRODUCTS = 2**19  # for one sample, in a circuit: its table has an entry for each
 
 
 def transform(space: Structure, x: Tensor, g: Tensor) -> Tensor:
     """``(..., dim)`` and ``(..., n, n)``; the batches broadcast."""
     x = x.to(space.dtype(x.dtype))
     matrices, sign = _irrep_matrices(space, g, x.device, x.dtype)
-    is_small = all(term.size <= _MOST_COMPONENTS for term in space.terms)
-    if g.ndim > 2 and is_small and not torch.compiler.is_compiling() and can_run([x, sign]):
-        return _by_terms(space, x, matrices, sign)
+    is_small = sum(term.dim * sum(term.shape) for term in space.terms) <= _MOST_PRODUCTS and space.dim <= _MOST_PRODUCTS
+    if is_small and pointwise.takes([x, sign, *matrices.values()]):
+        return _by_circuit(space, x, matrices, sign)
     return _by_indices(space, x, matrices, sign)
 
 
@@ -93,36 +92,34 @@ def _by_indices(space: Structure, x: Tensor, matrices: dict[HighestWeight, Tenso
     return result.contiguous() if matrices else result.clone(memory_format=torch.contiguous_format)
 
 
-def _by_terms(space: Structure, x: Tensor, matrices: dict[HighestWeight, Tensor], sign: Tensor) -> Tensor:
-    """With one matrix for each kind of term and each sample."""
-    kinds = list(dict.fromkeys((term.factors, term.odd) for term in space.terms))
-    matrix_of = tuple(kinds.index((term.factors, term.odd)) for term in space.terms)
-    whole = [_term_matrix(factors, odd, matrices, sign) for factors, odd in kinds]
-    batch, rows = flat_rows([torch.cat([matrix.flatten(-2) for matrix in whole], dim=-1), x])
-    in_pytorch = functools.partial(_in_pytorch, space, matrix_of, [matrix.shape[-1] for matrix in whole])
-    return evaluate(_kernel(space, matrix_of), in_pytorch, rows).view(*batch, x.shape[-1])
+def _by_circuit(space: Structure, x: Tensor, matrices: dict[HighestWeight, Tensor], sign: Tensor) -> Tensor:
+    """One index at a time, with samples in the lanes. What all samples share is not repeated."""
+    flat = torch.cat([each.flatten(-2) for each in (*matrices.values(), sign)], dim=-1)
+    batch = torch.broadcast_shapes(x.shape[:-1], flat.shape[:-1])
+    shared = "matrices" if flat.numel() == flat.shape[-1] else "features" if x.numel() == x.shape[-1] else None
+    if shared is None:
+        inputs = flat_rows([x, flat])[1]
+    else:
+        many, one = (x, flat) if shared == "matrices" else (flat, x)
+        inputs = [many.reshape(-1, many.shape[-1]), one.flatten()]
+    return pointwise.run(action_circuit(space, tuple(matrices), shared), inputs).view(*batch, x.shape[-1])
 
 
 def _kronecker(a: Tensor, b: Tensor) -> Tensor:
     return (a[..., :, None, :, None] * b[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
 
-@constant
-def _kernel(space: Structure, matrix_of: tuple[int, ...]) -> ProductKernel:
-    return ProductKernel.of(matrix_form(space, matrix_of), ("own", "own", "own"))
-
-
-def _in_pytorch(space: Structure, matrix_of: Sequence[int], sizes: Sequence[int], flat: Tensor, x: Tensor) -> Tensor:
-    parts = flat.split([size**2 for size in sizes], dim=1)
-    matrices = [part.unflatten(1, (size, size)) for part, size in zip(parts, sizes, strict=True)]
-    return space.merge([matrices[number] @ term for number, term in zip(matrix_of, space.matrices(x), strict=True)])
-
-
 def _determinant(g: Tensor) -> Tensor:
     if g.shape[-1] != 3:
         return torch.linalg.det(g)
-    first, second, third = g.unbind(-2)  # LAPACK would take the matrices one by one
-    return (first * torch.linalg.cross(second, third)).sum(-1)
+    # LAPACK would take the matrices one by one.
+    (a, b, c), (d, e, f), (p, q, r) = _entries_first(g)
+    return a * (e * r - f * q) + b * (f * p - d * r) + c * (d * q - e * p)
+
+
+def _entries_first(g: Tensor) -> Tensor:
+    """``(n, n, ...)``, so that an operation runs along the batch, and not over a few numbers at a time."""
+    return g.movedim((-2, -1), (0, 1)).contiguous()
 
 
 def _check_elements(g: Tensor, group: Group) -> None:
@@ -136,8 +133,10 @@ def _check_elements(g: Tensor, group: Group) -> None:
     if not is_readable(g) or g.is_meta or not (g.is_cpu or g.ndim == 2):
         return
     g = g.detach().to("cpu", torch.promote_types(g.dtype, torch.float32))
-    products = sum(row.conj().unsqueeze(-1) * row.unsqueeze(-2) for row in g.unbind(-2))
-    errors = (products - torch.eye(group.n, device="cpu")).abs().amax((-2, -1))
+    products = -torch.eye(group.n, dtype=g.dtype, device="cpu").view(group.n, group.n, *[1] * (g.ndim - 2))
+    for row in _entries_first(g):
+        products = products.addcmul(row.conj().unsqueeze(1), row)
+    errors = products.abs().amax((0, 1))
     _refuse(~(errors < _TOLERANCE), group, "columns are not orthonormal")
     if group.name.startswith("S"):
         _refuse((_determinant(g) - 1).abs() > _TOLERANCE, group, "determinant is not 1")

@@ -1,4 +1,4 @@
-"""A space's operations on channels: their PyTorch definitions, and their kernels."""
+"""A space's operations on channels: in PyTorch, and on their kernel."""
 
 import functools
 from collections.abc import Callable
@@ -7,16 +7,12 @@ import torch
 from torch import Tensor
 
 from .._cache import constant
-from ..backends.cpu.product import ProductKernel
+from ..backends.cpu.channels import ChannelsKernel
 from ..backends.pytorch.functional import cat, split
 from ..spaces import Structure
-from ..tables.channels import channel_circuit, channel_form
-from . import pointwise
 from .dispatch import evaluate, flat_rows
 
-# With fewer channels, a form would leave most lanes empty. A circuit's lanes hold samples.
-_FEWEST_CHANNELS, _MOST_COMPONENTS = 4, 243
-_circuit = constant(channel_circuit)
+_kernel = constant(ChannelsKernel.of)
 
 
 def dot(space: Structure, x: Tensor, y: Tensor) -> Tensor:
@@ -34,22 +30,12 @@ def norm(space: Structure, x: Tensor, eps: float) -> Tensor:
     return lengths if x.is_complex() else lengths.to(x.dtype)
 
 
-def _run(space: Structure, gives_features: bool, in_pytorch: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-    """A compiler fuses the definition with what is around it."""
+def _run(space: Structure, scales: bool, in_pytorch: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """A compiler fuses the PyTorch path with what is around it."""
     batch, rows = flat_rows(inputs)
     in_pytorch = functools.partial(in_pytorch, space)
-    if torch.compiler.is_compiling():
-        result = in_pytorch(*rows)
-    elif all(term.channels < _FEWEST_CHANNELS and term.size <= _MOST_COMPONENTS for term in space.terms):
-        result = pointwise.evaluate(functools.partial(_circuit, space, gives_features), in_pytorch, rows)
-    else:
-        result = evaluate(_kernel(space, gives_features), in_pytorch, rows)
+    result = in_pytorch(*rows) if torch.compiler.is_compiling() else evaluate(_kernel(space, scales), in_pytorch, rows)
     return result if len(batch) == 1 else result.view(*batch, result.shape[1])
-
-
-@constant
-def _kernel(space: Structure, gives_features: bool) -> ProductKernel:
-    return ProductKernel.of(channel_form(space, gives_features), ("own", "own", "own"))
 
 
 def _dot_in_pytorch(space: Structure, x: Tensor, y: Tensor) -> Tensor:

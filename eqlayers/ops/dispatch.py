@@ -1,15 +1,24 @@
-"""The choice between a layer's PyTorch definition and its kernels."""
+"""The choice between a layer's PyTorch path and its kernels."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._torch import missing, transforms_are_active
-from ..backends.autograd import PyTorchPath, Task, apply
+from .._torch import is_in_forward_mode, is_old_batched, is_wrapped, missing, transforms_are_active
+from ..backends.autograd import Partials, PyTorchPath, Task, apply
 from ..backends.cpu import library
 from ..backends.kernel import Kernel
-from ..backends.tensors import NOT_BUILT, UNKNOWN_TORCH, has_tangent, is_functionalizing, note_leaving, obstacle_in
+from ..backends.tensors import (
+    NOT_BUILT,
+    PLAIN_TYPES,
+    UNKNOWN_TORCH,
+    has_tangent,
+    is_functionalizing,
+    is_plain,
+    note_leaving,
+    obstacle_in,
+)
 from ..backends.triton import trial
 from ..backends.triton.kernel import TritonKernel
 
@@ -26,14 +35,32 @@ def evaluate(
 ) -> Tensor:
     """``in_pytorch(*inputs, *indices)``, by a kernel where that is possible."""
     indices = indices and [bare_index(index) for index in indices]
+    if kernel is not None and _is_ordinary_call(inputs, indices):
+        return Partials.call_plain(Task(kernel, in_pytorch, [0], len(indices), True), *indices, None, *inputs)[0]
     chosen = choose(kernel, inputs, indices, triton)
     return in_pytorch(*inputs, *indices) if chosen is None else run(chosen, in_pytorch, inputs, indices)
+
+
+def _is_ordinary_call(inputs: Sequence[Tensor], indices: Sequence[Tensor]) -> bool:
+    """The usual answer of :func:`choose`, found quickly: plain tensors on the CPU, with no mode active."""
+    if torch.compiler.is_compiling() or library.chosen == "torch" or library.uses_triton or transforms_are_active():
+        return False
+    dtype = inputs[0].dtype
+    if dtype not in library.NUMPY_TYPES or is_in_forward_mode() or torch.is_autocast_enabled("cpu"):
+        return False
+    for x in inputs:
+        if type(x) not in PLAIN_TYPES or x.dtype is not dtype or not x.is_cpu or is_old_batched(x) or is_wrapped(x):
+            return False
+    for index in indices:
+        if not is_plain(index) or not index.is_cpu:
+            return False
+    return not torch.jit.is_tracing()
 
 
 def choose(
     kernel: Kernel | None, inputs: Sequence[Tensor], indices: Sequence[Tensor], triton: TritonKernel | None
 ) -> Kernel | None:
-    """Triton's kernel, the CPU's, or ``None`` for the definition."""
+    """Triton's kernel, the CPU's, or ``None`` for the PyTorch path."""
     if triton is None or not is_for_triton(inputs[0]):
         return kernel if kernel is not None and can_run(inputs, indices) else None
     device = inputs[0].device

@@ -1,4 +1,4 @@
-"""Algorithm 3 for given weights: its PyTorch definition, and its kernel."""
+"""Algorithm 3 for given weights: its PyTorch path, and its kernel."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""A layer that is not multilinear: the choice between its PyTorch definition and its circuit, and its derivatives."""
+"""A layer that is not multilinear: the choice between its PyTorch path and its circuit, and its derivatives."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._torch import count_dispatch_modes
-from ..backends.autograd import KernelFunction, is_small
+from ..backends.autograd import KernelFunction, PyTorchPath, is_small
 from ..backends.cpu import circuit as kernel
 from ..backends.pytorch.circuit import interpret
 from ..backends.tensors import is_plain, is_used, note_leaving, obstacle_in
@@ -15,17 +15,24 @@ from ..tables.circuits import Circuit
 from .dispatch import can_run
 
 
-def evaluate(
-    build: Callable[[], Circuit | None], in_pytorch: Callable[..., Tensor], inputs: Sequence[Tensor]
-) -> Tensor:
-    """``in_pytorch(*inputs)``, by the kernel where that is possible. A compiler does better with the definition."""
+def evaluate(build: Callable[[], Circuit | None], in_pytorch: PyTorchPath, inputs: Sequence[Tensor]) -> Tensor:
+    """``in_pytorch(*inputs)``, by the kernel where that is possible."""
+    circuit = build() if takes(inputs) else None
+    return in_pytorch(*inputs) if circuit is None else run(circuit, inputs)
+
+
+def takes(inputs: Sequence[Tensor]) -> bool:
+    """Whether a circuit can run on these. A compiler does better with the PyTorch path."""
     if torch.compiler.is_compiling() or not can_run(inputs):
-        return in_pytorch(*inputs)
-    if not all(map(is_plain, inputs)):
-        note_leaving("a circuit, such as a gate, a norm, a bias or harmonics, under torch.func")
-        return in_pytorch(*inputs)
-    circuit = build()
-    return in_pytorch(*inputs) if circuit is None else _Run.call(circuit, *inputs)[0]
+        return False
+    if not (are_plain := all(map(is_plain, inputs))):
+        note_leaving("a circuit, such as a gate, a norm, a bias, harmonics or a rotation, under torch.func")
+    return are_plain
+
+
+def run(circuit: Circuit, inputs: Sequence[Tensor]) -> Tensor:
+    """On the kernel, for inputs that it :func:`takes`."""
+    return _Run.call(circuit, *inputs)[0]
 
 
 class _Run(KernelFunction):

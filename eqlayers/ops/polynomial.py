@@ -1,4 +1,4 @@
-"""A channel-wise polynomial for given weights: its PyTorch definition, and its kernels."""
+"""A channel-wise polynomial for given weights: its PyTorch path, and its kernels."""
 
 from collections.abc import Sequence
 

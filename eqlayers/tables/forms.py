@@ -118,14 +118,30 @@ def by_channel(operand: Operand) -> tuple[Operand, Indices]:
     return Operand(operand.width, ones, part[order], start[order], np.ones_like(start), value[order]), first
 
 
+def widest_readers(form: Form) -> list[Indices]:
+    """The channels of each operand's parts. One that all channels share has those of the widest term that reads it."""
+    channels, found = form.operands[0].channels[form.parts[:, 0]], []
+    for operand, parts in zip(form.operands, form.parts.T, strict=True):
+        found.append(operand.channels.copy())
+        np.maximum.at(found[-1], parts, channels)
+    return found
+
+
+def with_parts(operand: Operand, parts: Indices) -> Operand:
+    """The reading of a row as these of its parts, which may repeat."""
+    order = np.argsort(operand.part, kind="stable")
+    counts = np.bincount(operand.part, minlength=len(operand.channels))
+    starts, part = (counts.cumsum() - counts)[parts], np.repeat(np.arange(len(parts)), counts[parts])
+    kept = order[starts[part] + np.arange(len(part)) - (counts[parts].cumsum() - counts[parts])[part]]
+    return Operand(operand.width, operand.channels[parts], part, *(column[kept] for column in operand[3:]))
+
+
 def without_unused(form: Form) -> Form:
     """Without the parts that no term reads, so that they are never staged."""
     operands, columns = [], []
     for operand, column in zip(form.operands, form.parts.T, strict=True):
         used, renumbered = np.unique(column, return_inverse=True)
-        kept = np.isin(operand.part, used)
-        entries = np.searchsorted(used, operand.part[kept]), operand.start[kept], operand.stride[kept]
-        operands.append(Operand(operand.width, operand.channels[used], *entries, operand.value[kept]))
+        operands.append(with_parts(operand, used))
         columns.append(renumbered)
     return Form(tuple(operands), np.column_stack(columns), form.values)
 

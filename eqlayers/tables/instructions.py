@@ -66,7 +66,7 @@ def read_instructions(product: Any) -> Instructions:
     return Instructions(found)
 
 
-def couplings_from(instructions: Instructions, sides: Sides) -> list[Coupling]:
+def couplings_from(instructions: Sequence[Instruction], sides: Sides) -> list[Coupling]:
     """In the instructions' order, so that the weights are laid out as e3nn's are."""
     couplings = []
     for numbers, factor in instructions:

@@ -83,3 +83,11 @@ def pairs_form(a: Structure, b: Structure, couplings: Sequence[Coupling]) -> For
     result = plain_operand(len(couplings[0].tensor) * pairs, *np.array(results).T)
     operands = result, joined(left, left_apart), joined(right, right_apart), packed_operand(widths)
     return without_unused(Form(operands, np.concatenate(parts), np.concatenate(values)))
+
+
+def merging_form(out: Structure, results: Sequence[Subspace]) -> Form:
+    """Of g, and of a row that holds each of these subspaces in turn as ``(its dimension, channels)``."""
+    basis, first_rows = stacked(results, out.terms)
+    rows = np.concatenate([first_rows[result] + np.arange(len(result.basis)) for result in results])
+    operand, parts = space_operand(out, basis), np.column_stack([rows, np.arange(len(rows))])
+    return Form((operand, packed_operand(operand.channels[rows])), parts, np.ones(len(rows)))

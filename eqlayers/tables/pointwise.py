@@ -25,7 +25,7 @@ class _Placed(NamedTuple):
     channels: Indices  # (channels, 1): their numbers among those of all terms
 
 
-def _placed(space: Structure) -> Iterator[_Placed]:
+def placed_terms(space: Structure) -> Iterator[_Placed]:
     first_feature = first_channel = 0
     for term in space.terms:
         component_stride, channel_stride = space.strides(term)
@@ -83,7 +83,7 @@ def _scaled(terms: list[_Placed], parts: list[tuple[Node, Indices]], factors: No
 def norm_circuit(space: Structure, eps: float, is_affine: bool, is_shared: bool) -> Circuit | None:
     if not _takes(space):
         return None
-    x, terms = Input(space.dim), list(_placed(space))
+    x, terms = Input(space.dim), list(placed_terms(space))
     parts = [_symmetric_part(x, placed) for placed in terms]
     mean_of = np.zeros(len(terms), dtype=np.int64) if is_shared else np.arange(len(terms))  # for each term
     counts = np.bincount(mean_of, [placed.term.dim for placed in terms])
@@ -102,7 +102,7 @@ def gate_circuit(
     """With ``norms``, the gates read each channel's soft length after the invariants."""
     if not _takes(space):
         return None
-    x, terms = Input(space.dim), list(_placed(space))
+    x, terms = Input(space.dim), list(placed_terms(space))
     parts = [_symmetric_part(x, placed) for placed in terms]
     scalars = [_through(chain, x, placed.features, copies) for placed, chain, copies in _invariant_copies(terms)]
     if norms:
@@ -155,7 +155,7 @@ def _norms(terms: list[_Placed], parts: list[tuple[Node, Indices]], smoothing: f
 @constant
 def invariant_bias_circuit(space: Structure) -> Circuit | None:
     """Only for a space with an index symmetry: without one, PyTorch just adds a row."""
-    terms, group = list(_placed(space)), space.group
+    terms, group = list(placed_terms(space)), space.group
     trivial = group.irrep(group.trivial)
     if not _takes(space) or trivial not in space.counts or not any(p.term.is_constrained for p in terms):
         return None
@@ -174,7 +174,7 @@ def length_bias_circuit(space: Structure, smoothing: float) -> Circuit | None:
     x, bias = Input(space.dim), Input(sum(counts.values()), is_shared=True)
     next_copy = Counter(dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False)))
     result = []
-    for placed in _placed(space):
+    for placed in placed_terms(space):
         term, features, _ = placed
         copies, dims = [], []  # of each path: its place in the bias for each channel, and its number of components
         for irrep, paths in term.irreps.items():
@@ -239,8 +239,8 @@ def spherical_harmonics_circuit(max_weight: int, shortest: float | None) -> Circ
     weights = [ONE, add(times(r, ONE, 3**0.5))]
     for l in range(2, max_weight + 1):
         weights.append(_raised(r, weights[-1], unit_raising(l).numpy()))
-    placed = (products(l * l + y.each, y, y.each) for l, y in enumerate(weights[: max_weight + 1]))
-    return Circuit([x], [Output(add(*placed))])
+    parts = (products(l * l + y.each, y, y.each) for l, y in enumerate(weights[: max_weight + 1]))
+    return Circuit([x], [Output(add(*parts))])
 
 
 _MOST_FUNCTIONS = 2**12

@@ -24,7 +24,7 @@ def test_allegro(coupling):
     products = [fast.get_submodule(name) for name in sorted(planned(fast)) if ".tps." in name]
     assert [product.w3j_is_ij_diagonal for product in products] == [False, True]
     assert_same_model(fast, model, models.nequip_batch(ELEMENTS, models.molecules(2)), 1e-10)
-    for product in products:  # gradients with tangents take the definition
+    for product in products:  # gradients with tangents take the PyTorch path
         x, y, centres = (
             torch.randn(3, 5 * product.base_dim1),
             torch.randn(2, 5 * product.base_dim2),

@@ -137,7 +137,7 @@ def test_a_weight_may_be_offloaded_and_brought_back():
 
 
 @given(st.integers(1, 700_000), st.integers(0, 3), st.data())
-def test_the_kernel_s_fingerprint_is_the_definition_s_and_shows_any_bit(size, start, data):
+def test_the_kernel_s_fingerprint_is_pytorch_s_and_shows_any_bit(size, start, data):
     values = np.random.default_rng(size).integers(0, data.draw(st.sampled_from([1, 256])), size + 4, dtype=np.uint8)
     memory = Memory([(values.ctypes.data + start, size)])
     before = memory.fingerprint()

@@ -1,4 +1,4 @@
-"""What works on a module of torch.nn works on the circuits. The layers' definitions give the expected values."""
+"""What works on a module of torch.nn works on the circuits. The layers' PyTorch paths give the expected values."""
 
 import pytest
 import torch

@@ -1,6 +1,8 @@
-"""Each back end that this machine has gives what PyTorch's definition gives, to the second derivative."""
+"""Each back end that this machine has gives what the PyTorch path gives, to the second derivative."""
 
 import copy
+import math
+from unittest import mock
 
 import pytest
 import torch
@@ -19,8 +21,10 @@ from eqlayers import (
     SymmetricPower,
     TensorProduct,
 )
+from eqlayers.backends.cpu import library
 from eqlayers.backends.kernel import partials
 from tests.backends.backends import each_kernel, running_on
+from tests.nn.layers import Channels
 from tests.reference import F64, LAYOUTS, close, randomized
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(holds no invariant|always be zero)")
@@ -39,6 +43,7 @@ STRIDES = {
     "expanded": lambda x: x[:1].expand_as(x),
 }
 strides = st.sampled_from(list(STRIDES))
+each_lanes = pytest.mark.parametrize("lanes", ["channels", "items"])
 
 
 def specs(channels, bodies, most=3):
@@ -55,10 +60,10 @@ def derivatives(layer, inputs):
     return y, *first, *second
 
 
-def assert_matches_torch(backend, layer, inputs, threads=3):
+def assert_matches_torch(backend, layer, inputs, threads=3, lanes=None):
     with running_on("torch"):
         exact = derivatives(copy.deepcopy(layer).double(), inputs)
-    with running_on(backend, threads) as call:
+    with running_on(backend, threads, lanes) as call:
         results, again = derivatives(layer, inputs), derivatives(layer, inputs)
     assert call.called
     tolerance = 1e-11 if layer._like.dtype == F64 else 1e-3
@@ -175,7 +180,7 @@ def test_a_circuit_refuses_a_weight_of_another_shape(backend):
 
 @st.composite
 def products(draw):
-    channels, separate = draw(st.sampled_from([4, 7, 16, 50, 128])), draw(st.booleans())
+    channels, separate = draw(st.sampled_from([1, 4, 7, 16, 50, 128])), draw(st.booleans())
     layout = draw(layouts)
     a = draw(specs([1, channels, 3] if separate else [1, channels], LOW, 2))
     b = draw(specs([1] if separate else [1, channels], LOW, 2))
@@ -184,13 +189,49 @@ def products(draw):
 
 
 @each_kernel
+@each_lanes
 @quick
 @given(products(), dtypes, batches, strides, st.booleans())
-def test_product(backend, arguments, dtype, batch, stride, internal):
+def test_product(backend, lanes, arguments, dtype, batch, stride, internal):
     layer = TensorProduct(*arguments, internal_weights=internal, dtype=dtype)
     inputs = [features(space, batch, dtype, stride) for space in (layer.a_space, layer.b_space)]
     weights = [] if internal else [torch.randn(batch, layer.weight_numel, dtype=dtype) / 4]
-    assert_matches_torch(backend, layer, inputs + weights)
+    assert_matches_torch(backend, layer, inputs + weights, lanes=lanes)
+
+
+@each_kernel
+@pytest.mark.parametrize("batch", [1, 33, 4099])
+def test_a_stiffness_and_a_strain_on_many_points(backend, batch):
+    """Tiles of every width, on several shares, with sums for the symmetric parts."""
+    specs = "[ijkl=jikl=klij]+T0", "[ij=ji]+T1", "[ij=ji]+T1"
+    layer = randomized(TensorProduct(*specs, couplings=["ijkl,kl->ij", ",i->i"], dtype=F64))
+    inputs = [features(space, batch, F64, "plain") for space in (layer.a_space, layer.b_space)]
+    assert_matches_torch(backend, layer, inputs, lanes="items")
+
+
+@each_kernel
+@settings(max_examples=25)
+@given(*[specs([1, 2, 9, 37], [*LOW, "S2"], 2)] * 3, layouts, dtypes, st.sampled_from([0, 1, 17, 50, 400]), strides)
+def test_mixing(backend, a, b, out, layout, dtype, batch, stride):
+    """The weights meet whichever of the three sides has the most channels."""
+    spaces = Space(f"{a}+3xT1", layout=layout), f"2xT1+{b}", f"{out}+5xT0"
+    layer = TensorProduct(*spaces, mix=True, dtype=dtype)
+    assume(layer.weight_numel * batch < 10**7)
+    inputs = [features(space, batch, dtype, stride) for space in (layer.a_space, layer.b_space)]
+    assert_matches_torch(backend, layer, inputs)
+
+
+@each_kernel
+@pytest.mark.parametrize("channels", [(40, 3, 5), (3, 40, 5), (5, 3, 40)])
+@pytest.mark.parametrize("wanted", [(0,), (1,), (2,), (0, 1), (0, 2), (1, 2)])
+def test_mixing_with_some_gradients(backend, channels, wanted):
+    layer = TensorProduct(*(f"{n}xT1+{n}xT2" for n in channels), mix=True, couplings=["ij,j->i", "i,j->ij"], dtype=F64)
+    tensors = [layer.a_space.randn(21, dtype=F64), layer.b_space.randn(21, dtype=F64), layer.weight]
+    sources, found = [x for n, x in enumerate(tensors) if x.requires_grad_(n in wanted).requires_grad], []
+    for name in (backend, "torch"):
+        with running_on(name, 2):
+            found.append(torch.autograd.grad(layer(*tensors[:2]).sin().sum(), sources))
+    torch.testing.assert_close(*found)
 
 
 class Factored(Convolution):
@@ -198,19 +239,53 @@ class Factored(Convolution):
         return super().forward(x, y, (features, matrix), edge_index)
 
 
-def assert_convolution_matches(backend, arguments, dtype, nodes, edge_index, depth, stride="plain", threads=3):
+def assert_convolution_matches(
+    backend, arguments, dtype, nodes, edge_index, depth, stride="plain", threads=3, lanes=None
+):
     layer, edges = (Convolution if depth is None else Factored)(*arguments, dtype=dtype), edge_index.shape[1]
     x, y = features(layer.a_space, nodes, dtype, stride), features(layer.b_space, edges, dtype, stride)
     shapes = [(edges, layer.weight_numel)] if depth is None else [(edges, depth), (depth, layer.weight_numel)]
     weights = [STRIDES[stride](torch.randn(shape, dtype=dtype) / 8) for shape in shapes]
-    assert_matches_torch(backend, layer, [x, y, *weights, edge_index], threads)
+    assert_matches_torch(backend, layer, [x, y, *weights, edge_index], threads, lanes)
 
 
 @each_kernel
+@each_lanes
 @quick
 @given(products(), dtypes, st.integers(1, 12), batches, strides, st.sampled_from([None, 3]))
-def test_convolution_of_any_spaces(backend, arguments, dtype, nodes, edges, stride, depth):
-    assert_convolution_matches(backend, arguments, dtype, nodes, torch.randint(nodes, (edges, 2)).T, depth, stride)
+def test_convolution_of_any_spaces(backend, lanes, arguments, dtype, nodes, edges, stride, depth):
+    edge_index = torch.randint(nodes, (edges, 2)).T
+    assert_convolution_matches(backend, arguments, dtype, nodes, edge_index, depth, stride, lanes=lanes)
+
+
+@each_kernel
+def test_edges_in_the_lanes_on_several_shares(backend):
+    arguments, edge_index = ("T0+T1+2e", "T0+T1", "T1+S2"), torch.randint(50, (2, 3001))
+    assert_convolution_matches(backend, arguments, F64, 50, edge_index, None, lanes="items")
+    key = Convolution("T1", "T0", "T1")._product.kernels.by_edge.key
+    for ends in ([[2], [0]], [[0], [-1]]):
+        with running_on(backend, lanes="items"), pytest.raises(IndexError):
+            partials(key, [0], list(torch.tensor(ends)), [None, torch.ones(2, 3), torch.ones(1, 1), torch.ones(1, 1)])
+
+
+@each_kernel
+@pytest.mark.parametrize(
+    "layer, batch, kernel",
+    [
+        (lambda: TensorProduct("T2", "T1", "T1"), 500, "tiled"),
+        (lambda: TensorProduct(*[Space("64xT1", layout="channels_last")] * 2, "64xT0"), 1, "product"),
+        (lambda: Convolution("T0+T1", "T1", "T0+T1"), 20_000, "tiled"),
+        (lambda: Convolution("64x0e+64x1o+64x2e", "0e+1o+2e", "0e+1o+2e", separate=True), 2_000, "convolution"),
+    ],
+)
+def test_few_channels_put_items_in_the_lanes(backend, layer, batch, kernel):
+    layer = layer()
+    a, b, rest = layer.a_space.randn(batch), layer.b_space.randn(batch), ()
+    if isinstance(layer, Convolution):
+        a, rest = a[: batch // 20], (torch.ones(batch, layer.weight_numel), torch.randint(batch // 20, (2, batch)))
+    with mock.patch.object(library, "chosen", backend), mock.patch.object(library, "call") as call:
+        layer(a, b, *rest)
+    assert [arguments[0] for arguments, _ in call.call_args_list] == [kernel]
 
 
 @st.composite
@@ -242,21 +317,38 @@ def test_a_convolution_in_several_rounds(backend, layout):
 
 
 @each_kernel
+@each_lanes
 @quick
 @given(st.sampled_from([1, 5, 48]), st.integers(1, 4), layouts, dtypes, batches, strides, st.data())
-def test_power(backend, channels, degree, layout, dtype, batch, stride, data):
+def test_power(backend, lanes, channels, degree, layout, dtype, batch, stride, data):
     space = Space(f"{data.draw(specs([1, channels], LOW, 1))}+{channels}xT1", layout=layout)
     kinds = data.draw(st.sampled_from([None, 3]))
     layer = SymmetricPower(space, f"{channels}xT1+{data.draw(specs([channels], LOW, 1))}", degree, kinds, dtype=dtype)
     kind = [torch.randint(3, (batch,))] if kinds else []
-    assert_matches_torch(backend, layer, [features(space, batch, dtype, stride), *kind])
+    assert_matches_torch(backend, layer, [features(space, batch, dtype, stride), *kind], lanes=lanes)
+
+
+@each_kernel
+@settings(max_examples=25)
+@given(specs([1, 3, 16, 21], [*LOW, "3o", "T3", "T6"]), layouts, dtypes, st.sampled_from([0, 1, 5, 700]), strides)
+def test_dot_and_scale(backend, spec, layout, dtype, batch, stride):
+    space = Space(spec, layout=layout)
+    assume(space.dim * batch < 10**6)
+    layer = Channels(space, 0, dtype=dtype)
+    assert_matches_torch(backend, layer, [features(space, batch, dtype, stride) / math.sqrt(space.dim)])
+
+
+@each_kernel
+def test_a_long_sum_keeps_its_digits(backend):
+    with running_on(backend):
+        close(Space("T13").norm(torch.full((3**13,), 0.1)), torch.tensor([0.1 * 3**6.5]), 2e-4)
 
 
 @each_kernel
 def test_the_operator_refuses_what_would_leave_its_arrays(backend):
     linear, conv = (
         EquivariantLinear("2xT1", "3xT1", kinds=2)._map.kernel.key,
-        Convolution("T1", "T0", "T1")._kernels.stored.key,
+        Convolution("T1", "T0", "T1")._product.kernels.whole.key,
     )
     x, weight, index = torch.ones(4, 6), torch.ones(2, 3, 2), torch.zeros(4, dtype=torch.long)
     freed = torch.ones(4, 6)

@@ -18,17 +18,17 @@ KIND, EDGES = torch.tensor([2, 0, 0, 2, 1]), torch.tensor([[0, 1, 4, 4, 2], [1, 
 
 
 class Edgewise(torch.nn.Module):
-    def __init__(self, b):
+    def __init__(self, b, mix=False):
         super().__init__()
-        self.conv = Convolution(SPACE, b, SPACE)
+        self.conv = Convolution(SPACE, b, SPACE, mix=mix)
 
     def forward(self, a, b):
         return self.conv(a, b[:, -self.conv.b_space.dim :], b.cos()[:, : self.conv.weight_numel], EDGES)
 
 
 class Factored(Edgewise):
-    def __init__(self):
-        super().__init__("0e+1o")
+    def __init__(self, mix=False):
+        super().__init__("0e+1o", mix)
         self.matrix = torch.nn.Parameter(torch.randn(3, self.conv.weight_numel))
 
     def forward(self, a, b):
@@ -47,17 +47,20 @@ def layers():
             "frozen": (EquivariantLinear(SPACE, SPACE).requires_grad_(False), one),
             "product": (TensorProduct(SPACE, SPACE, SPACE), both),
             "weighted product": (TensorProduct(SPACE, SPACE, SPACE, internal_weights=False), lambda a, b: (a, b, a)),
+            "mixing product": (TensorProduct(SPACE, SPACE, SPACE, mix=True), both),
             "power": (SymmetricPower(SPACE, SPACE, 2), one),
             "power by kind": (SymmetricPower(SPACE, SPACE, 2, 3), with_kind),
             "convolution": (Edgewise("0e+1o"), both),
             "convolution by channel": (Edgewise(SPACE), both),
             "factored convolution": (Factored(), both),
+            "mixing convolution": (Factored(mix=True), both),
             "accelerated": (accelerate(o3.Linear(SPACE, SPACE)), one),
         }
 
 
 NAMES = ["linear", "linear by kind", "frozen", "product", "weighted product", "power", "power by kind"]
 NAMES += ["convolution", "convolution by channel", "factored convolution", "accelerated"]
+NAMES += ["mixing product", "mixing convolution"]
 
 
 def layer(name, a, b):
@@ -194,6 +197,7 @@ def test_batching_and_torch_func_stay_on_the_kernel(backend, name, monkeypatch):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_forward_mode_and_functionalize(name):
+    layers()  # vmap refuses to draw their weights
     a, b = torch.randn(2, ROWS, WIDTH, dtype=F64) / 2
 
     def energy(t):

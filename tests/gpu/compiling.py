@@ -21,7 +21,7 @@ class Compiled(NamedTuple):
 
 def pieces_of(layer):
     """Of all derivatives, and of the changes of basis."""
-    program, changes = (getattr(layer, "_triton", None) or layer.triton).programs
+    program, changes = (layer._product.kernels if hasattr(layer, "_product") else layer).triton.programs
     return [piece for each in (program, *changes) if each for pieces in each.pieces for piece in pieces]
 
 

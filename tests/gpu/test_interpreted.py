@@ -1,4 +1,4 @@
-"""Triton's kernels in its interpreter, beside the PyTorch definitions. ``make test-triton`` sets the environment."""
+"""Triton's kernels in its interpreter, beside the PyTorch paths. ``make test-triton`` sets the environment."""
 
 import copy
 import logging
@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 import eqlayers
 from eqlayers import Convolution, Space, SymmetricPower, TensorProduct
 from eqlayers.backends.cpu import library
-from eqlayers.backends.cpu.product import EDGE_ROWS
 from eqlayers.backends.triton import kernel, source, trial
 from eqlayers.backends.triton import kernel as triton_kernel
+from eqlayers.ops.product import EDGE_ROWS
 from eqlayers.tables.forms import Form, plain_operand
 from tests.backends.backends import running_on
 from tests.backends.test_kernels import STRIDES, derivatives
@@ -33,7 +33,7 @@ def launches():
         yield launches
 
 
-def assert_matches_definition(layer, inputs):
+def assert_matches_pytorch(layer, inputs):
     with running_on("torch"), mock.patch.object(library, "uses_triton", False):
         exact = derivatives(copy.deepcopy(layer).double(), inputs)
     with running_on(library.chosen) as call:
@@ -59,7 +59,7 @@ CONVOLUTIONS = {
 def test_convolution(name, launches):
     conv = CONVOLUTIONS[name](dtype=F64 if len(name) % 2 else torch.float32)
     *features, _ = graph_inputs(conv, 4, 4, dtype=F64)
-    assert_matches_definition(conv, [*features, torch.tensor([[0, 3, 0, 1], [2, 2, 0, 2]])])  # 1 and 3 receive nothing
+    assert_matches_pytorch(conv, [*features, torch.tensor([[0, 3, 0, 1], [2, 2, 0, 2]])])  # 1 and 3 receive nothing
     assert launches.called
 
 
@@ -67,14 +67,14 @@ def test_convolution(name, launches):
 @given(st.integers(1, 3), st.integers(1, 4), st.sampled_from(list(STRIDES)), st.sampled_from(LAYOUTS))
 def test_strided_inputs(nodes, edges, stride, layout):
     conv = Convolution(Space("3x1o", layout=layout), "1o", "3x0e", dtype=F64)
-    assert_matches_definition(conv, [STRIDES[stride](x) for x in graph_inputs(conv, nodes, edges, dtype=F64)])
+    assert_matches_pytorch(conv, [STRIDES[stride](x) for x in graph_inputs(conv, nodes, edges, dtype=F64)])
 
 
 @pytest.mark.parametrize("nodes", [0, 3])
 def test_a_graph_without_edges(nodes):
     conv = CONVOLUTIONS["separate"](dtype=F64)
     features = conv.a_space.randn(nodes), conv.b_space.randn(0), torch.randn(0, conv.weight_numel)
-    assert_matches_definition(conv, [*features, torch.zeros(2, 0, dtype=torch.long)])
+    assert_matches_pytorch(conv, [*features, torch.zeros(2, 0, dtype=torch.long)])
 
 
 def test_a_pair_of_weights_and_other_targets():
@@ -92,22 +92,22 @@ def test_a_pair_of_weights_and_other_targets():
 def test_product(internal, dtype):
     product = randomized(TensorProduct("3xT0+3xT1", "3xT1", "3xT1+3xS2", False, internal, dtype=dtype))
     weight = [] if internal else [torch.randn(2, product.weight_numel)]
-    assert_matches_definition(product, [product.a_space.randn(2), product.b_space.randn(2), *weight])
+    assert_matches_pytorch(product, [product.a_space.randn(2), product.b_space.randn(2), *weight])
 
 
 @pytest.mark.parametrize("kinds, dtype", [(None, torch.float32), (3, F64)])
 def test_power(kinds, dtype):
     power = SymmetricPower("3x0e+3x1o", "3x0e", 3 if kinds is None else 2, kinds, dtype=dtype)
-    assert_matches_definition(power, [0.5 * power.in_space.randn(3), *[torch.tensor([2, 0, 2])] * (kinds is not None)])
+    assert_matches_pytorch(power, [0.5 * power.in_space.randn(3), *[torch.tensor([2, 0, 2])] * (kinds is not None)])
 
 
 def test_vmap_and_compile():
     conv = Convolution("3x1o", "1o", "3x0e", dtype=F64)
     x, *rest = graph_inputs(conv, 2, 3, dtype=F64)
-    expected = conv._in_pytorch(x.requires_grad_(), *rest[:2], *rest[2])
+    expected = conv._product.pytorch(x.requires_grad_(), *rest[:2], *rest[2])
     close(torch.func.vmap(lambda x: conv(x, *rest))(torch.stack([x, 2 * x])), torch.stack([expected, 2 * expected]))
     trial._failure.cache_clear()
-    with running_on(library.chosen) as call, mock.patch.object(conv._bilinear, "forward", None):
+    with running_on(library.chosen) as call, mock.patch.object(conv._product.pytorch, "forward", None):
         result = torch.compile(conv, fullgraph=True, backend="aot_eager")(x, *rest)
         close(*([y, *torch.autograd.grad(y.square().sum(), x)] for y in (result, expected)))
     assert not call.called
@@ -136,8 +136,8 @@ def test_no_two_programs_write_one_address(monkeypatch):
     monkeypatch.setattr(kernel, "_FEWEST_ITEMS", 1)  # so that programs share a row's items
     monkeypatch.setattr(source, "_MOST_TERMS", 2)  # and a later piece adds to an earlier one's result
     conv, product = Convolution("129x1o", "1o", "129x0e", dtype=F64), TensorProduct("7x1o", "1o", "7x0e", dtype=F64)
-    assert_matches_definition(conv, graph_inputs(conv, 2, 4, dtype=F64))
-    assert_matches_definition(product, [product.a_space.randn(3), product.b_space.randn(3)])
+    assert_matches_pytorch(conv, graph_inputs(conv, 2, 4, dtype=F64))
+    assert_matches_pytorch(product, [product.a_space.randn(3), product.b_space.randn(3)])
     assert np.min(np.max(grids, axis=0)) > 1
 
 
@@ -164,9 +164,9 @@ def test_an_index_out_of_range_reaches_no_kernel(monkeypatch):
 
 @pytest.mark.parametrize(
     "old, new, message",
-    [("sum_0 +=", "sum_0 += 1e-3 +", "differs from its definition"), ("tl.store", "tl.missing", "did not compile")],
+    [("sum_0 +=", "sum_0 += 1e-3 +", "differs from its PyTorch path"), ("tl.store", "tl.missing", "did not compile")],
 )
-def test_a_faulty_kernel_gives_way_to_the_definition(old, new, message, monkeypatch, launches):
+def test_a_faulty_kernel_gives_way_to_pytorch(old, new, message, monkeypatch, launches):
     """The fault is in the weights' gradient alone."""
     jitted = triton_kernel.jitted
     monkeypatch.setattr(
@@ -182,7 +182,7 @@ def test_a_faulty_kernel_gives_way_to_the_definition(old, new, message, monkeypa
     assert not launches.called and torch.equal(state, torch.get_rng_state())
 
 
-def test_what_the_kernels_leave_to_the_definition(caplog, launches):
+def test_what_the_kernels_leave_to_pytorch(caplog, launches):
     large, small = TensorProduct("4xT3", "4xT3", "4xT4"), TensorProduct("4x1o", "1o", "4x0e", dtype=torch.bfloat16)
     with caplog.at_level(logging.INFO, "eqlayers"):
         large(large.a_space.randn(1), large.b_space.randn(1))

@@ -1,4 +1,4 @@
-"""Layers with fixed weights, beside ``EquivariantLinear``'s PyTorch definition."""
+"""Layers with fixed weights, beside ``EquivariantLinear``'s PyTorch path."""
 
 import pytest
 import torch

@@ -25,7 +25,7 @@ class Waves(Radial):
     cutoff, by_pair = 5.0, True
 
     def __init__(self, conv):
-        self.kernels, self.matrices = [conv._kernels.factored], [torch.randn(4, conv.weight_numel, dtype=F64)]
+        self.kernels, self.matrices = [conv._product.kernels.factored], [torch.randn(4, conv.weight_numel, dtype=F64)]
 
     def breaks(self, source, target):
         return [2.0 + source]

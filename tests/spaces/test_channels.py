@@ -86,13 +86,27 @@ def test_bad_shapes():
 @given(spaces, backends)
 def test_a_rotation_for_each_sample(space, backend):
     gs, x = elements(space.group), space.randn(2, 4, dtype=F64)
-    expected = torch.stack([space.transform(x[:, n], g) for n, g in enumerate(gs)], dim=1)
+    with running_on("torch"):
+        expected = torch.stack([space.transform(x[:, n], g) for n, g in enumerate(gs)], dim=1)
     with running_on(backend):
         close(space.transform(x, gs), expected)
         close(space.transform(x[0, 0], gs)[0], expected[0, 0])
         close(torch.func.vmap(space.transform, (1, 0), 1)(x, gs), expected)
         close(torch.func.vmap(space.transform, (0, None))(x, gs), expected)
         assert space.transform(x[:, :0], gs[:0]).shape == (2, 0, space.dim)
+
+
+@each_kernel
+@pytest.mark.parametrize("batches", [((), (5,)), ((5,), ()), ((5,), (5,)), ((2, 1), (5,)), ((1,), (1, 1))])
+def test_a_rotation_and_its_derivatives_are_those_of_einsum(backend, batches):
+    """Either of the two may be shared by all samples."""
+    space = Space("T3")
+    x, g = space.randn(*batches[0], dtype=F64), space.random_element(*batches[1], dtype=F64)
+    sources = [x.requires_grad_(), g.requires_grad_()]
+    expected = torch.einsum("...ai,...bj,...ck,...ijk->...abc", g, g, g, x.unflatten(-1, (3, 3, 3))).flatten(-3)
+    with running_on(backend) as call:
+        close(derivatives(space.transform(x, g), sources, 2), derivatives(expected, sources, 2), 1e-9)
+    assert call.called
 
 
 def test_each_samples_matrix_is_the_known_one():

@@ -14,7 +14,6 @@ from matgl.utils.constants import EV_PER_ANG3_TO_GPA
 from matgl.utils.cutoff import cosine_cutoff
 from torch import Tensor
 
-from ...backends.cpu.convolution import ConvolutionKernel
 from ...nn import TensorProduct
 from ...simulation.bonds import Bonds, first
 from ...simulation.calculator import Simulation
@@ -61,7 +60,8 @@ class _Radial(Radial):
         )
         self.networks = [(cast(b.module.linears_scalar, dtype), cast(b.module.act, dtype)) for b in interactions]
         self.matrices = [embedding.plan.matrix(embedding.module).double(), *[None] * len(interactions)]
-        self.kernels = [ConvolutionKernel.of(block.plan.conv._form, block is embedding) for block in blocks]
+        self.kernels = [embedding.plan.conv._product.kernels.factored]
+        self.kernels += [block.plan.conv._product.kernels.whole for block in blocks[1:]]
 
     def functions(self, lengths: Tensor, source: Tensor, target: Tensor) -> list[Tensor]:
         basis = self.basis(lengths).to(self.dtype)

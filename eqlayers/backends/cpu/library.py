@@ -8,11 +8,10 @@ import os
 import struct
 import sys
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ... import _torch
@@ -124,27 +123,28 @@ def lanes(dtype: torch.dtype) -> int:
 
 def threads() -> int:
     # A forked child inherits OpenMP's record of a pool whose threads are gone, and would wait for them forever.
-    return torch.get_num_threads() if os.getpid() == _home_process and any(_pool) else 1
+    return torch.get_num_threads() if os.getpid() == _home_process and _pool != (0, 0) else 1
 
 
 class Record:
     """A C struct, or array, of 64-bit integers and pointers. It keeps alive all that it points to."""
 
-    __slots__ = ("fields", "words")
+    __slots__ = ("address", "fields", "words")
 
-    def __init__(self, *fields: "int | None | Tensor | NDArray[Any] | Record") -> None:
-        self.fields = fields
-        self.words = words = array.array("q")
-        for field in cast(Any, fields):  # the usual kinds without a call, which would cost more than they do
+    def __init__(self, *fields: Any) -> None:
+        """Each field is a number, a tensor, an array or another record; or ``None`` for a null pointer."""
+        self.fields, words = fields, []
+        for field in fields:  # the usual kinds without a call, which would cost more than they do
             kind = type(field)
-            words.append(field if kind is int else kind in _TENSORS and field.data_ptr() or _word(field))
+            if kind is int or field is None:
+                words.append(field or 0)
+            else:
+                words.append(field.address if kind is Record else kind in _TENSORS and field.data_ptr() or _word(field))
+        self.words = array.array("q", words)
+        self.address = self.words.buffer_info()[0]
 
 
 def _word(field: Any) -> int:
-    if field is None:
-        return 0
-    if type(field) is Record:
-        return field.words.buffer_info()[0]
     if isinstance(field, Tensor):
         address = field.data_ptr()
         if not address and field.numel():
@@ -168,7 +168,8 @@ def call(kernel: str, dtype: torch.dtype | None, arguments: Record, samples: int
     is_narrow = (
         samples is not None and chosen == "avx512" and dtype and samples * dtype.itemsize <= 32 and _load("avx2")
     )
-    check(kernel, _function("avx2" if is_narrow else chosen, kernel, dtype)(_word(arguments)))
+    if status := _function("avx2" if is_narrow else chosen, kernel, dtype)(arguments.address):
+        check(kernel, status)
 
 
 def check(kernel: str, status: int) -> None:

@@ -1,7 +1,7 @@
 """The tables that ``cpp/linear.cpp`` runs on."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,28 +10,17 @@ from torch import Tensor
 
 from ...groups import Irrep
 from ...spaces import Structure
-from ...tables.basis import Indices, Sparse, sparse_stages
+from ...tables.basis import Sparse, sparse_stages
 from ..kernel import Kernel, Rows
 from . import library
 from .library import Record
+from .tiles import Stage, sums_of
 
 # The components that the only stage, the first of several, and each later one couple. Zeros cost nothing here.
 _STAGE_WIDTHS = 27, 27, 9
 _MOST_FEATURES = 2**15  # past this, a tile is far larger than any cache
 # A layer with more features, or more weights, needs a batch that fills a tile.
 _FEW_FEATURES, _FEW_WEIGHTS, _FULL_TILE = 2**14, 2**18, 16
-
-
-class _Stage(NamedTuple):
-    """A sparse matrix for each channel, and the slots ``(channels, components)`` between which it maps."""
-
-    matrix: Sparse
-    source: Indices
-    target: Indices
-
-    def transposed(self) -> "_Stage":
-        row, column, value, _ = self.matrix
-        return _Stage(Sparse(column, row, value, self.source.shape[1]), self.target, self.source)
 
 
 class LinearKernel(Kernel):
@@ -48,7 +37,7 @@ class LinearKernel(Kernel):
         self.products = sum(irrep.dim * rows[irrep] * columns[irrep] for irrep in irreps)
         weights = sum(height * width for height, width in self.weight_shapes)
         self.is_small = max(self.in_width, self.out_width) <= _FEW_FEATURES and weights <= _FEW_WEIGHTS
-        self._tables: dict[torch.dtype, tuple[Record, Record, int, Record]] = {}
+        self._tables: dict[torch.dtype, Record] = {}
 
     @classmethod
     def between(cls, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...], has_kinds: bool) -> Self | None:
@@ -81,14 +70,12 @@ class LinearKernel(Kernel):
         return 2 * operands[1][0] * self.products
 
     def run(self, indices: Sequence[Tensor], operands: Sequence[Any], results: Sequence[Tensor | None]) -> None:
-        (g, x, *weights), (by_g, by_x, *by_weights) = operands, results
-        if x.dtype not in self._tables:
-            self._tables[x.dtype] = self._build(library.NUMPY_TYPES[x.dtype])
-        kinds, kind = (len(weights[0]), indices[0]) if indices else (1, None)
-        gradients = None if by_weights[0] is None else Record(*by_weights)
-        sizes = x.shape[0], kinds, library.threads()
-        arguments = Record(*self._tables[x.dtype], *sizes, kind, g, x, Record(*weights), by_g, by_x, gradients)
-        library.call("linear", x.dtype, arguments, sizes[0])
+        dtype, samples = operands[1].dtype, operands[1].shape[0]
+        if dtype not in self._tables:
+            self._tables[dtype] = Record(*self._build(library.NUMPY_TYPES[dtype]))
+        kinds, kind = (len(operands[2]), indices[0]) if indices else (1, None)
+        arguments = Record(self._tables[dtype], samples, kinds, library.threads(), kind, *operands, *results)
+        library.call("linear", dtype, arguments, samples)
 
     def _build(self, dtype: Any) -> tuple[Record, Record, int, Record]:
         (outputs, out_starts), (inputs, in_starts) = (_side(space, self.irreps, dtype) for space in self.spaces)
@@ -112,8 +99,8 @@ def _side(space: Structure, irreps: tuple[Irrep, ...], dtype: Any) -> tuple[Reco
     slots += max((term.dim for term in space.terms if not term.is_irrep), default=0)
 
     feature_slots: list[NDArray[np.int64]] = []
-    analysis: list[_Stage] = []
-    synthesis: list[_Stage] = []
+    analysis: list[Stage] = []
+    synthesis: list[Stage] = []
     for term in space.terms:
         held = tuple(irrep for irrep in irreps if irrep in term.irreps)
         spherical = [np.empty((term.channels, 0), dtype=np.int64)]
@@ -133,26 +120,9 @@ def _side(space: Structure, irreps: tuple[Irrep, ...], dtype: Any) -> tuple[Reco
             rooms = [features - features[0, 0] + between, features]
             places = [features, *(rooms[n % 2][:, : stage.height] for n, stage in enumerate(chain[:-1]))]
             places.append(np.concatenate(spherical, axis=1))
-            own = [_Stage(stage, places[n], places[n + 1]) for n, stage in enumerate(chain)]
+            own = [Stage(stage, places[n], places[n + 1]) for n, stage in enumerate(chain)]
             analysis += own
             synthesis += [stage.transposed() for stage in reversed(own)]
         feature_slots.append((features.T if space.channels_last else features).ravel())
     slot = np.concatenate(feature_slots).astype(np.int32)
-    return Record(len(slot), slots, slot, *_sums(analysis, dtype), *_sums(synthesis, dtype)), starts
-
-
-def _sums(chain: list[_Stage], dtype: Any) -> tuple[Any, ...]:
-    """The fields of a ``Sums`` that runs the steps in turn."""
-    if not chain:
-        return 0, None, None, None, None
-    targets, lengths, sources, values = [], [], [], []
-    for (row, column, value, height), source, target in chain:
-        # Rows of equal length together, so that the processor predicts where each ends.
-        length = np.bincount(row, minlength=height)
-        rows, entries = np.argsort(length, kind="stable"), np.lexsort((row, length[row]))
-        targets.append(target[:, rows].ravel())
-        lengths.append(np.tile(length[rows], len(target)))
-        sources.append(source[:, column[entries]].ravel())
-        values.append(np.tile(value[entries], len(target)))
-    written, counts, read = (np.concatenate(parts).astype(np.int32) for parts in (targets, lengths, sources))
-    return len(written), written, counts.cumsum(dtype=np.int32), read, np.concatenate(values).astype(dtype)
+    return Record(len(slot), slots, slot, *sums_of(analysis, dtype), *sums_of(synthesis, dtype)), starts

@@ -1,4 +1,4 @@
-"""The tables that ``cpp/packed.cpp`` runs on. Its definition is ``LinearMap``, for spaces of irreps."""
+"""The tables that ``cpp/packed.cpp`` runs on. Its PyTorch path is ``LinearMap``, for spaces of irreps."""
 
 from collections.abc import Mapping
 from typing import Any

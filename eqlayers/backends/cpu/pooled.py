@@ -1,12 +1,17 @@
 """A convolution that joins all channels, with factored weights: the product kernel, and torch's matrix products."""
 
+import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ...spaces import Structure
+from ...tables.couplings import Coupling
+from ...tables.mixed import merging_form, pairs_form, pairs_of, weights_of
 from ..kernel import Kernel, Rows, partials
+from ..pytorch.functional import cat
 from .product import ProductKernel
 
 # A block's products and sums stay in the cache, but it has enough nodes to pay for reading the matrices.
@@ -20,6 +25,7 @@ class Pool(NamedTuple):
     components: int
     pairs: int
     channels: int
+    weights: tuple[slice, ...]  # the matrix's columns, for each coupling
 
 
 class _Run(NamedTuple):
@@ -43,16 +49,29 @@ class PooledKernel(Kernel):
     """S = Σ_edges Σ_pools g[target, m, w] · products(x[source], y)[m, q] · features[k] · matrix[(k, q), w].
 
     The sum of features ⊗ products over a node's edges comes first, so a matrix is applied once for each node. The
-    operands are g, x, y, the features and each pool's matrix. The indices are as for ``ConvolutionKernel``.
+    operands are g, x, y, the features and the matrix. The indices are as for ``ConvolutionKernel``.
     """
 
     factors, index_count = 5, 2
 
-    def __init__(self, pools: tuple[Pool, ...]) -> None:
-        self.pools = pools
+    def __init__(self, pools: tuple[Pool, ...], merging: ProductKernel) -> None:
+        self.pools, self.merging = pools, merging
         self.widths = [pool.components * pool.channels for pool in pools]
-        self.out_width = sum(self.widths)
+        self.out_width = merging.out_width
+        self.weight_width = sum(pool.pairs * pool.channels for pool in pools)
         _, self.in_width, self.harmonic_width, _ = (operand.width for operand in pools[0].products.form.operands)
+
+    @classmethod
+    def between(cls, spaces: Sequence[Structure], couplings: Sequence[Coupling]) -> Self:
+        """``spaces`` are out, a and b."""
+        ends = list(itertools.accumulate(map(weights_of, couplings), initial=0))
+        results, pools = list(dict.fromkeys(coupling.sides[0] for coupling in couplings)), []
+        for result in results:
+            numbers = [number for number, coupling in enumerate(couplings) if coupling.sides[0] == result]
+            own, weights = [couplings[n] for n in numbers], tuple(slice(ends[n], ends[n + 1]) for n in numbers)
+            products = ProductKernel.of(pairs_form(spaces[1], spaces[2], own), ("own", "own", "own", "only"))
+            pools.append(Pool(products, len(result.basis), sum(map(pairs_of, own)), result.term.channels, weights))
+        return cls.of(tuple(pools), ProductKernel.of(merging_form(spaces[0], results), ("own", "own")))
 
     def rows_of(self, indices: int) -> tuple[Rows, ...]:
         return 1, 0, "own", "own", "only"
@@ -64,8 +83,7 @@ class PooledKernel(Kernel):
         nodes, (edges, depth) = operands[1].shape[0], operands[3].shape
         targets = indices[2].shape[0] if len(indices) > 2 else nodes
         features = [(targets, self.out_width), (nodes, self.in_width), (edges, self.harmonic_width), (edges, depth)]
-        matrices = [(depth * pool.pairs, pool.channels) for pool in self.pools]
-        return [*features, *matrices, (edges,), (edges,), *[(targets,)] * (len(indices) > 2)]
+        return [*features, (depth, self.weight_width), (edges,), (edges,), *[(targets,)] * (len(indices) > 2)]
 
     def flops(self, indices: Sequence[torch.Size], operands: Sequence[Any]) -> int:
         (edges, depth), targets = operands[3], (*indices, *operands)[self.sized_by(len(indices))][0]
@@ -73,15 +91,23 @@ class PooledKernel(Kernel):
 
     @torch.no_grad()
     def run(self, indices: Sequence[Tensor], operands: Sequence[Any], results: Sequence[Tensor | None]) -> None:
-        (source, target, *_), (g, x, y, features, *matrices) = indices, operands
-        by_g, by_x, by_y, by_features, *by_matrices = results
+        (source, target, *_), (g, x, y, features, matrix) = indices, operands
+        output, by_x, by_y, by_features, by_matrix = results
         targets = len((*indices, *operands)[self.sized_by(len(indices))])
         for index, limit in ((source, len(x)), (target, targets)):
             if len(index) and not 0 <= index.min() <= index.max() < limit:
                 raise IndexError("an edge is out of range")
-        for result in (by_g, by_x, *by_matrices):
-            if result is not None:
-                result.zero_()
+        # The pools work on their own results, side by side, and on matrices of their own.
+        joined = x.new_empty(targets, sum(self.widths))
+        if any(result is not None for result in results[1:]):
+            (g,) = partials(self.merging.key, [1], [], [g, joined])
+        else:
+            g = None
+        matrices = [cat([matrix[:, n] for n in pool.weights], 1).reshape(-1, pool.channels) for pool in self.pools]
+        by_g = None if output is None else joined.zero_()
+        by_matrices = [None if by_matrix is None else torch.zeros_like(each) for each in matrices]
+        if by_x is not None:
+            by_x.zero_()
 
         depth, widest = features.shape[1], max(pool.components * pool.pairs for pool in self.pools)
         node_bytes = 2 * widest * (depth + len(target) // max(targets, 1)) * x.itemsize
@@ -101,6 +127,14 @@ class PooledKernel(Kernel):
             for number, result in ((2, by_y), (3, by_features)):
                 if result is not None:
                     result.index_copy_(0, block.edges, work.totals[number])
+
+        if output is not None:
+            self.merging.run([], [None, joined], [output, None])
+        for pool, found in zip(self.pools, by_matrices, strict=True):
+            if by_matrix is not None and found is not None:
+                blocks = found.view(depth, -1).split([columns.stop - columns.start for columns in pool.weights], 1)
+                for columns, gradient in zip(pool.weights, blocks, strict=True):
+                    by_matrix[:, columns] = gradient
 
 
 class _Work:

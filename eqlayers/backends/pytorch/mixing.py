@@ -1,4 +1,4 @@
-"""The PyTorch definition of a product that joins all channels, and of its sum over edges."""
+"""The PyTorch path of a product that joins all channels, and of its sum over edges."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

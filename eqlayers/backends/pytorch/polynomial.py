@@ -1,4 +1,4 @@
-"""The PyTorch definition of a channel-wise polynomial."""
+"""The PyTorch path of a channel-wise polynomial."""
 
 from collections.abc import Sequence
 

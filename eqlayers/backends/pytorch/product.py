@@ -1,4 +1,4 @@
-"""What the definitions of products share: the change of basis, the sum over edges, and the limit on a tensor's size."""
+"""What products' PyTorch paths share: the change of basis, the sum over edges, and the limit on a tensor's size."""
 
 from abc import abstractmethod
 from collections.abc import Sequence

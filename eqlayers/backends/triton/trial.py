@@ -1,4 +1,4 @@
-"""A Triton kernel's first use on a device: all its derivatives are compared with the definition of its form."""
+"""A Triton kernel's first use on a device: all its derivatives are compared with its form's value in PyTorch."""
 
 import functools
 import warnings
@@ -50,8 +50,8 @@ def _failure(key: str, device: torch.device, dtype: torch.dtype) -> str | None:
     else:
         if error <= _TOLERANCE[dtype]:
             return None
-        reason = f"a Triton kernel differs from its definition by {error:.2g} of its size, on {device} in {dtype}"
-    warnings.warn(f"{reason}. The layer uses its PyTorch definition.", RuntimeWarning, stacklevel=2)
+        reason = f"a Triton kernel differs from its PyTorch path by {error:.2g} of its size, on {device} in {dtype}"
+    warnings.warn(f"{reason}. The layer uses its PyTorch path.", RuntimeWarning, stacklevel=2)
     return reason
 
 

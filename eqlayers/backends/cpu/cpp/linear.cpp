@@ -4,37 +4,38 @@
 #include "sorting.h"
 #include "tiles.h"
 
-// For each row in turn: slot[target] = Σ value · slot[source].
-template <class T> struct Sums {
-    Size rows;
-    const Offset *target, *end, *source;
-    const T* value;
-};
-
-template <class T> struct Side {
-    Size dim, slots;
-    const Offset* slot;  // of each feature
-    Sums<T> analyze, synthesize;
-};
-
 // One irrep. Its slots run over copies, then components.
 struct Block {
     Size dim, copies_out, copies_in, slot_out, slot_in;
 };
 
-template <class T> struct LinearCall {
+template <class T> struct LinearTables {
     const Side<T>*out, *in;
     Size blocks;
     const Block* block;
+};
+
+// It is followed by the addresses of g, x and each block's W, and then of the results for those.
+template <class T> struct LinearArguments {
+    const LinearTables<T>* tables;
     Size samples, kinds, threads;
     const Size* kind;  // null if there is one
-    const T *g, *x, *const *weight;
-    T *by_g, *by_x, *const *by_weight;  // null if not wanted
 };
 
 namespace {
 
 constexpr Size most_private_bytes = 8 << 20, most_cached_bytes = 1 << 20;
+
+template <class T> struct LinearCall : LinearTables<T>, LinearArguments<T> {
+    const T *g, *x, *const *weight;
+    T *by_g, *by_x, *const *by_weight;  // null if not wanted
+
+    explicit LinearCall(const LinearArguments<T>* given) : LinearTables<T>(*given->tables), LinearArguments<T>(*given) {
+        T *const *operand = reinterpret_cast<T* const*>(given + 1), *const *result = operand + 2 + this->blocks;
+        g = operand[0], x = operand[1], weight = operand + 2;
+        by_g = result[0], by_x = result[1], by_weight = result[2] ? result + 2 : nullptr;
+    }
+};
 
 struct Tile {
     const Size* sample;
@@ -42,34 +43,6 @@ struct Tile {
     Size sum;     // the accumulator of its weight gradient
     bool begins;  // whether it is the first to write there
 };
-
-template <int slot_size, class T> void apply(const Sums<T>& sums, T* slots) {
-    const Sums<T> table = sums;  // a copy, which the stores cannot alias
-    for (Size row = 0, entry = 0; row < table.rows; ++row) {
-        Vector<T> sum[slot_size / lanes<T>] = {};
-        for (const Size end = table.end[row]; entry < end; ++entry) {
-            const T* from = slots + Size(table.source[entry]) * slot_size;
-            EACH (v, slot_size / lanes<T>) sum[v] += table.value[entry] * load(from + v * lanes<T>);
-        }
-        T* to = slots + Size(table.target[row]) * slot_size;
-        EACH (v, slot_size / lanes<T>) store(to + v * lanes<T>, sum[v]);
-    }
-}
-
-// Features to the spherical basis.
-template <int slot_size, class T> void analyze(const Side<T>& side, const Tile& tile, const T* features, T* slots) {
-    const auto row_of = [&](Size sample) { return features + tile.sample[sample] * side.dim; };
-    const auto slot_of = [slots, slot = side.slot](Size feature) { return slots + Size(slot[feature]) * slot_size; };
-    read_tile<slot_size, T>(tile.count, side.dim, false, row_of, slot_of);
-    apply<slot_size>(side.analyze, slots);
-}
-
-template <int slot_size, class T> void synthesize(const Side<T>& side, const Tile& tile, T* slots, T* features) {
-    const auto row_of = [&](Size sample) { return features + tile.sample[sample] * side.dim; };
-    const auto slot_of = [slots, slot = side.slot](Size feature) { return slots + Size(slot[feature]) * slot_size; };
-    apply<slot_size>(side.synthesize, slots);
-    write_tile<T>(tile.count, side.dim, false, row_of, slot_of);
-}
 
 template <int slot_size, class T> class Linear : LinearCall<T> {
     using Call = LinearCall<T>;
@@ -143,8 +116,11 @@ template <int slot_size, class T> class Linear : LinearCall<T> {
     }
 
     void run_tile(const Tile& tile, T* x, T* g, T* y, T* transposed, T* sums) const {
-        if (by_g || by_weight) analyze<slot_size>(*in, tile, this->x, x);
-        if (by_x || by_weight) analyze<slot_size>(*out, tile, this->g, g);
+        const auto rows = [&](auto* data, const Side<T>& side) {
+            return [data, dim = side.dim, sample = tile.sample](Size number) { return data + sample[number] * dim; };
+        };
+        if (by_g || by_weight) analyze<slot_size>(*in, tile.count, false, rows(this->x, *in), x);
+        if (by_x || by_weight) analyze<slot_size>(*out, tile.count, false, rows(this->g, *out), g);
         for (Size i = 0; i < blocks; ++i) {
             const Block& b = block[i];
             const T* weight = this->weight[i] + tile.kind * b.copies_out * b.copies_in;
@@ -171,8 +147,8 @@ template <int slot_size, class T> class Linear : LinearCall<T> {
                     .run();
             }
         }
-        if (by_g) synthesize<slot_size>(*out, tile, y, by_g);
-        if (by_x) synthesize<slot_size>(*in, tile, x, by_x);
+        if (by_g) synthesize<slot_size>(*out, tile.count, false, rows(by_g, *out), y);
+        if (by_x) synthesize<slot_size>(*in, tile.count, false, rows(by_x, *in), x);
     }
 
     // Adds up the accumulators of each kind. A share takes some rows of each matrix.
@@ -258,9 +234,9 @@ template <class T> void linear(const LinearCall<T>& call) {
 
 }  // namespace
 
-EXPORT int linear_float32(const LinearCall<float>* call) {
-    return status_of([&] { linear(*call); });
+EXPORT int linear_float32(const LinearArguments<float>* call) {
+    return status_of([&] { linear(LinearCall(call)); });
 }
-EXPORT int linear_float64(const LinearCall<double>* call) {
-    return status_of([&] { linear(*call); });
+EXPORT int linear_float64(const LinearArguments<double>* call) {
+    return status_of([&] { linear(LinearCall(call)); });
 }

@@ -1,10 +1,9 @@
 // The derivatives of S = Σ_items Σ_terms c · Π_operands operand[its row for the item][the term's part], over channels.
 //
-// Tensor products and symmetric powers are of this form.
+// Tensor products and symmetric powers are of this form. Here the lanes hold channels; in tiled.cpp they hold items.
+#include "program.h"
 #include "sorting.h"
 #include "staging.h"
-
-constexpr int max_operands = 8;
 
 template <class T> struct Operand : Layout {
     Size rows;
@@ -12,16 +11,6 @@ template <class T> struct Operand : Layout {
     const Size* index;  // otherwise, each item's row; null if there is only one
     const T* data;      // null if no program reads it
     T* result;          // null if not wanted
-};
-
-// result[part] += Σ_groups outer[part] · Σ_terms value · Π shared[part] · Π inner[part], for terms of equal width.
-// `code` holds a part and its number of groups; each group, a part and its number of terms; each term, its shared
-// and inner parts.
-template <class T> struct Program {
-    Size result, outer, inners, inner[max_operands], shareds, shared[max_operands];
-    Size vectors, sums_channels, parts, terms;
-    const Offset* code;
-    const T* value;
 };
 
 template <class T> struct ProductCall {
@@ -32,75 +21,6 @@ template <class T> struct ProductCall {
 };
 
 namespace {
-
-// Where the staged rows of some items are. Narrow items run together, so that they share the reading of the code.
-template <class T> struct Items {
-    static constexpr int most = registers / 8, vectors = registers / 4;
-    const T* data[max_operands][most];
-    T* result[max_operands][most];
-};
-
-// Runs a program on `n` vectors of channels of `m` items. The usual numbers of factors are compiled in, and
-// others are -1.
-template <int m, int n, int fixed_inners, int fixed_shareds, class T>
-void run_channels(const Program<T>& program, const Items<T>& items, Size channel) {
-    const int inners = fixed_inners >= 0 ? fixed_inners : program.inners;
-    const int shareds = fixed_inners >= 0 ? fixed_shareds : program.shareds;
-    const bool sums_channels = program.sums_channels;
-    const T *outer[m], *inner[max_operands][m], *shared[max_operands][m];
-    EACH (e, m) {
-        outer[e] = items.data[program.outer][e] + channel;
-        for (int i = 0; i < inners; ++i) inner[i][e] = items.data[program.inner[i]][e] + channel;
-        for (int i = 0; i < shareds; ++i) shared[i][e] = items.data[program.shared[i]][e];
-    }
-    const Offset* code = program.code;
-    const T* value = program.value;
-    for (Size parts = program.parts; parts > 0; --parts) {
-        const Size result_part = *code++;
-        Vector<T> total[m][n] = {};
-        for (Offset groups = *code++; groups > 0; --groups) {
-            const Size outer_part = *code++;
-            Vector<T> sum[m][n] = {};
-            for (Offset terms = *code++; terms > 0; --terms, ++value) {
-                Vector<T> coefficient[m];
-                EACH (e, m) coefficient[e] = *value - Vector<T>{};
-                for (int i = 0; i < shareds; ++i, ++code)
-                    EACH (e, m) coefficient[e] *= shared[i][e][*code];
-                EACH (e, m) {
-                    Vector<T> product[n];
-                    EACH (v, n) product[v] = coefficient[e];
-                    for (int i = 0; i < inners; ++i)
-                        EACH (v, n) product[v] *= load(inner[i][e] + code[i] + v * lanes<T>);
-                    EACH (v, n) sum[e][v] += product[v];
-                }
-                code += inners;
-            }
-            EACH (e, m)
-                EACH (v, n) total[e][v] += sum[e][v] * load(outer[e] + outer_part + v * lanes<T>);
-        }
-        EACH (e, m) {
-            T* to = items.result[program.result][e] + result_part;
-            if (sums_channels) {
-                EACH (v, n - 1) total[e][0] += total[e][v + 1];
-                *to += sum_lanes<T>(total[e][0]);
-            } else {
-                EACH (v, n) store(to + channel + v * lanes<T>, load(to + channel + v * lanes<T>) + total[e][v]);
-            }
-        }
-    }
-}
-
-template <int m, int n, class T> void run_program(const Program<T>& program, const Items<T>& items, Size vector) {
-    auto run = run_channels<m, n, -1, -1, T>;
-    if (program.inners == 0 && program.shareds == 1) run = run_channels<m, n, 0, 1, T>;
-    if (program.inners == 0 && program.shareds == 2) run = run_channels<m, n, 0, 2, T>;
-    if (program.inners == 1 && program.shareds == 0) run = run_channels<m, n, 1, 0, T>;
-    if (program.inners == 1 && program.shareds == 1) run = run_channels<m, n, 1, 1, T>;
-    if (program.inners == 2 && program.shareds == 0) run = run_channels<m, n, 2, 0, T>;
-    if (program.inners == 3 && program.shareds == 0) run = run_channels<m, n, 3, 0, T>;
-    for (; vector + n <= program.vectors; vector += n) run(program, items, vector * lanes<T>);
-    if constexpr (n > 1) run_program<m, (n > 4 ? 4 : n - 1)>(program, items, vector);
-}
 
 template <class T> class Product : ProductCall<T> {
     using Call = ProductCall<T>;
@@ -121,6 +41,7 @@ template <class T> class Product : ProductCall<T> {
     std::unique_ptr<Size[]> index[max_operands];
     Size widest = 1, shares = 1, common_size = 0, share_size = 0, head = 0;
     T* memory = nullptr;
+    static constexpr Size ahead = 6;  // items
 
     T* own(Size share) const { return memory + common_size + share * share_size; }
     bool is_gathered(Size o) const { return !operand[o].streamed && o != owner; }
@@ -161,11 +82,25 @@ template <class T> class Product : ProductCall<T> {
         if (op.result && op.moves) unstage(op, sum, op.result + row * op.width);
     }
 
+    // Sorted items lie far apart, so the processor cannot guess their rows. It does follow a long row once that has
+    // begun.
+    INLINE void prefetch(Size item) const {
+        for (Size o = 0; o < operands; ++o) {
+            const Operand<T>& op = operand[o];
+            const Size length = op.streamed ? std::min<Size>(op.width, 512 / sizeof(T)) : 0;
+            for (Size i = 0; i < length; i += 64 / sizeof(T)) {
+                if (op.data) __builtin_prefetch(op.data + item * op.width + i);
+                if (op.result) __builtin_prefetch(op.result + item * op.width + i, 1);
+            }
+        }
+    }
+
     // Runs the items from `first` to `last` of an order, or of the natural one, `m` at a time while they are narrow.
     template <int m> void run_items(const Size* order, Size first, Size last, T* own, Items<T>& at) const {
         for (; first + m <= last && (m == 1 || m * widest <= Items<T>::vectors); first += m) {
             for (int e = 0; e < m; ++e) {
                 const Size item = order ? order[first + e] : first + e;
+                if (order && first + e + ahead < items) prefetch(order[first + e + ahead]);
                 for (Size o = 0; o < operands; ++o) {
                     if (o != owner) open(o, index[o] ? index[o][item] : operand[o].streamed ? item : 0, own, at, e);
                 }

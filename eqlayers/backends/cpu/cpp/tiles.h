@@ -3,10 +3,12 @@
 
 #include "matrix.h"
 
-// So many rows at once are more than the processor follows by itself.
+// So many rows at once are more than the processor follows by itself. Short rows end too soon to look ahead in them,
+// so this fetches those that most likely come later.
 template <class T> INLINE void prefetch_rows(T* const* row, Size count, Size first, Size dim) {
-    const Size ahead = first + 256 / sizeof(T);
-    for (Size r = 0; r < count && ahead < dim; ++r) __builtin_prefetch(row[r] + ahead);
+    const bool is_short = dim * sizeof(T) <= 1024;
+    const Size ahead = first + (is_short ? 32 * dim : 256 / sizeof(T));
+    for (Size r = 0; r < count && (is_short || ahead < dim); ++r) __builtin_prefetch(row[r] + ahead);
 }
 
 // Takes `samples` rows, each at row_of(sample), to their slots, each at slot_of(feature). Other lanes are zero.
@@ -62,4 +64,50 @@ INLINE void write_tile(Size samples, Size dim, bool has_room, Row row_of, Slot s
             }
         }
     }
+}
+
+// For each row in turn: slot[target] = Σ value · slot[source].
+template <class T> struct Sums {
+    Size rows;
+    const Offset *target, *end, *source;
+    const T* value;
+};
+
+// How a row of features becomes the slots that a kernel computes with, and back.
+template <class T> struct Side {
+    Size dim, slots;
+    const Offset* slot;  // of each feature
+    Sums<T> analyze, synthesize;
+};
+
+template <int slot_size, class T> void apply(const Sums<T>& sums, T* slots) {
+    const Sums<T> table = sums;  // a copy, which the stores cannot alias
+    for (Size row = 0, entry = 0; row < table.rows; ++row) {
+        Vector<T> sum[slot_size / lanes<T>] = {};
+        for (const Size end = table.end[row]; entry < end; ++entry) {
+            const T* from = slots + Size(table.source[entry]) * slot_size;
+            EACH (v, slot_size / lanes<T>) sum[v] += table.value[entry] * load(from + v * lanes<T>);
+        }
+        T* to = slots + Size(table.target[row]) * slot_size;
+        EACH (v, slot_size / lanes<T>) store(to + v * lanes<T>, sum[v]);
+    }
+}
+
+template <int slot_size, class T, class Row>
+void analyze(const Side<T>& side, Size samples, bool has_room, Row row_of, T* slots) {
+    const auto slot_of = [slots, slot = side.slot](Size feature) { return slots + Size(slot[feature]) * slot_size; };
+    read_tile<slot_size, T>(samples, side.dim, has_room, row_of, slot_of);
+    apply<slot_size>(side.analyze, slots);
+}
+
+template <int slot_size, class T, class Row>
+void synthesize(const Side<T>& side, Size samples, bool has_room, Row row_of, T* slots) {
+    const auto slot_of = [slots, slot = side.slot](Size feature) { return slots + Size(slot[feature]) * slot_size; };
+    apply<slot_size>(side.synthesize, slots);
+    write_tile<T>(samples, side.dim, has_room, row_of, slot_of);
+}
+
+// Neighbouring rows of a tensor, from `first` on.
+template <class T> auto rows_from(T* data, Size first, Size dim) {
+    return [=](Size sample) { return data + (first + sample) * dim; };
 }

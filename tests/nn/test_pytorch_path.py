@@ -1,4 +1,4 @@
-"""The PyTorch definitions are lean. On the meta device, whatever reads a value or waits for one raises an error."""
+"""The PyTorch paths are lean. On the meta device, whatever reads a value or waits for one raises an error."""
 
 import pytest
 import torch
@@ -70,7 +70,7 @@ def test_no_tensor_of_a_product_outgrows_its_operands(layer):
 
 @pytest.mark.skipif(not KERNELS, reason="the kernels were not built")
 @given(layers(5, dtype=F64), st.sampled_from([0, 1, 6]))
-def test_a_definition_gives_what_the_kernel_gives(layer, batch):
+def test_the_pytorch_path_gives_what_the_kernel_gives(layer, batch):
     is_graph = isinstance(randomized(layer), Convolution)
     inputs = graph_inputs(layer, 3, batch, dtype=F64) if is_graph else product_inputs(layer, batch, dtype=F64)
     sources, results = [x.requires_grad_() for x in (*inputs, *layer.parameters()) if x.is_floating_point()], []
@@ -144,13 +144,13 @@ def test_a_product_moves_and_launches_no_more_than_e3nn(arguments, mix):
 def test_every_way_of_coupling_exports_for_any_batch():
     product = TensorProduct("8x1o+8x2e", "8x1o+0e", "8x0e+8x1o", dtype=F64)
     cross = TensorProduct("8x1o", "8x1o", "8x1e", dtype=F64)
-    assert {step.way for layer in (product, cross) for step in layer._bilinear.steps} == {
+    assert {each.way for layer in (product, cross) for each in layer._product.pytorch.contractions} == {
         "shared",
         "paired",
         "cross",
         "outer",
     }
-    assert any(len(step.tables) > 1 for step in product._bilinear.steps)
+    assert any(len(each.tables) > 1 for each in product._product.pytorch.contractions)
     for layer in (product, cross):
         batch = [{0: torch.export.Dim("batch", min=2)}] * 2
         program = torch.export.export(layer, (*product_inputs(layer, 4, dtype=F64),), dynamic_shapes=batch, strict=True)
