@@ -79,7 +79,7 @@ def stand_ins(module: str) -> Callable[[str], Any]:
     return find
 
 
-class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+class _RemovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def find_spec(self, name: str, *_: Any, **__: Any) -> importlib.machinery.ModuleSpec | None:
         is_removed = any(f"{name}.".startswith(f"{removed}.") for removed in _REMOVED)
         return importlib.machinery.ModuleSpec(name, self, is_package=True) if is_removed else None
@@ -88,7 +88,7 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         vars(module)["__getattr__"] = stand_ins(module.__name__)
 
 
-sys.meta_path.append(_Finder())
+sys.meta_path.append(_RemovedModules())
 
 
 def upgrade(layer: nn.Module) -> None:
