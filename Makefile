@@ -59,7 +59,7 @@ test-mace: $(VENV)-mace/.ready
 	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m mace tests/adapters/test_changes.py tests/adapters/test_saved_calculators.py tests/adapters/test_versions.py $(ARGS)
 
 test-tools: $(VENV)/.tools
-	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters tests/molecules/training/test_consistency.py $(ARGS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters tests/molecules/training/test_consistency.py tests/test_crystals.py $(ARGS)
 
 # Each version lies in a folder of its own, before the installed one on Python's path. Under a current torch,
 # a MACE of 2024 loads no file without the second variable.
@@ -139,6 +139,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.blocks
 	$(BIN)/python -m benchmarks.ordinary
 	$(BIN)/python -m benchmarks.choice
+	$(BIN)/python -m benchmarks.subgroups linear building
 
 chart: $(VENV)/.bench
 	mkdir -p build
@@ -163,6 +164,7 @@ bench-screening: $(VENV)/.tools $(VENV)-mace/.ready
 bench-tools: $(VENV)/.tools $(VENV)-mace/.ready
 	DATA=$(DATA) $(VENV)-mace/bin/python -m benchmarks.tools mace
 	DATA=$(DATA) $(BIN)/python -m benchmarks.tools nequip sevennet packaged allegro tace lammps
+	$(BIN)/python -m benchmarks.subgroups symmetrize
 
 bench-learning: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.learning $(ARGS)

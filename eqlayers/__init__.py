@@ -7,6 +7,7 @@ from . import testing
 from ._limits import MemoryLimitError, set_memory_limit
 from .backends.cpu.library import backend
 from .decomposition import Decomposition, EquivariantBasis
+from .groups.classification import point_group
 from .nn import (
     BatchNorm,
     Bias,
@@ -61,6 +62,7 @@ __all__ = [
     "TensorProduct",
     "accelerate",
     "backend",
+    "point_group",
     "set_memory_limit",
     "testing",
 ]

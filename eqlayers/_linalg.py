@@ -1,4 +1,4 @@
-"""The rule that fixes a basis of a subspace."""
+"""The rule that fixes a basis of a subspace, and the determinants of small matrices."""
 
 import torch
 from torch import Tensor
@@ -32,3 +32,18 @@ def canonical_basis(span: Tensor) -> tuple[Tensor, list[int]]:
     # A short remainder magnifies rounding errors, so restore orthonormality once more.
     q, r = torch.linalg.qr(span @ found.T)
     return q * r.diagonal().sign(), pivots
+
+
+def determinant(g: Tensor) -> Tensor:
+    """``(..., n, n) -> (...)``. LAPACK would take small matrices one by one."""
+    if g.shape[-1] == 2:
+        return g[..., 0, 0] * g[..., 1, 1] - g[..., 0, 1] * g[..., 1, 0]
+    if g.shape[-1] != 3:
+        return torch.linalg.det(g)
+    (a, b, c), (d, e, f), (p, q, r) = entries_first(g)
+    return a * (e * r - f * q) + b * (f * p - d * r) + c * (d * q - e * p)
+
+
+def entries_first(g: Tensor) -> Tensor:
+    """``(n, n, ...)``, so that an operation runs along the batch, and not over a few numbers at a time."""
+    return g.movedim((-2, -1), (0, 1)).contiguous()

@@ -5,6 +5,9 @@ With x the input and a constant, and h the hidden features of the block before i
     h ← h + linear(gate(product(linear(x, h), linear(x, norm(h)))))
 
 The product makes polynomials and new irreps. The gate reads every scalar and every length, and makes the rest.
+
+Under a finite group, h may instead be regular: a row of channels for each element. Each row then goes through the same
+ordinary network, from h = silu(linear(x)) by h ← h + silu(W h + b).
 """
 
 import math
@@ -22,6 +25,7 @@ _SLOPE = 0.04  # of the gates
 _READ = 0.15  # the size at which a block reads h, beside x
 _START = 0.4  # the size of a term of h when it is first made
 _STEPS = 0.5  # the size of all blocks' changes to it together, relative to that of their products
+_LIFT = 0.5  # the size at which x becomes regular features. It was chosen with examples/lattice.py
 
 
 def gentle_sigmoid(logits: Tensor) -> Tensor:
@@ -71,6 +75,37 @@ class Block(nn.Module):
         return torch.cat([_START * new if n is None else old[n] + self.step * new for new, n in pairs], dim=-1)
 
 
+class RegularBlock(nn.Module):
+    """Computes the next regular h. Only the first block reads x."""
+
+    def __init__(
+        self,
+        x_space: Space | None,
+        h_space: Space,
+        is_last: bool,
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__()
+        self.out_space, elements = h_space, h_space.dim // h_space.channels
+        self.linear: nn.Module
+        if x_space is None:
+            self.linear = nn.Linear(h_space.channels, h_space.channels, device=device, dtype=dtype)
+        else:
+            self.linear = EquivariantLinear(x_space, h_space, device=device, dtype=dtype)
+            # It gives unit variance to those spherical components of h whose irreps x holds, and no others.
+            filled = sum(Space(f"{{{name}}}", group=h_space.group).dim ** 2 for name in x_space.multiplicities)
+            self.gain = _LIFT * math.sqrt(elements / filled)
+        self.size = elements**-0.5 if is_last else 1.0  # so that the readout takes a mean over the elements
+
+    def forward(self, x: Tensor, h: Tensor | None) -> Tensor:
+        if h is None:
+            h = nn.functional.silu(self.gain * self.linear(x))
+        else:
+            h = h + nn.functional.silu(self.linear(h.unflatten(-1, (-1, self.out_space.channels)))).flatten(-2)
+        return h if self.size == 1 else self.size * h
+
+
 class EquivariantMLP(nn.Module):
     """Learns a smooth equivariant function of one sample, as a multilayer perceptron learns any function.
 
@@ -81,19 +116,26 @@ class EquivariantMLP(nn.Module):
 
     The hidden irreps are all those that products can make from the input and that can reach the output, up to the
     highest weight in either space. Pseudo-tensors, such as the ``1e`` of a cross product, are among them only if one of
-    the two spaces holds a pseudo-tensor. Printing the network shows its spaces. A part of the output that symmetry
-    forces to zero stays zero, such as the antisymmetric part of a ``T2`` that is made from one vector. If a part only
-    needs more layers, a warning says so.
+    the two spaces holds a pseudo-tensor. Under a finite group, any of its irreps may be among them. In the plane and
+    about a fixed axis, any may be up to the highest frequency. Printing the network shows its spaces. A part of the
+    output that symmetry forces to zero stays zero, such as the antisymmetric part of a ``T2`` that is made from one
+    vector. If a part only needs more layers, a warning says so.
+
+    Under a finite group, ``hidden="regular"`` gives another network, with no products. It is an ordinary residual
+    network of the input as each element turns it, whose results are turned back and averaged. It is less accurate on
+    smooth functions within the range of its training data. But it grows only linearly outside that range, so it can be
+    :ref:`far better there <results:a cubic metamaterial>`.
 
     Args:
-        in_space: The space of the input. Its group must be O(3), SO(3) or SU(2). Under SU(2), the polynomials hold no
-            complex conjugates.
+        in_space: The space of the input. Its group must be SU(2), or a real one of two or three dimensions. Under
+            SU(2), the polynomials hold no complex conjugates.
         out_space: The space of the output. If no equivariant function leads to it, that is a ``ValueError``.
         channels: The number of copies of each hidden irrep. The products have three times as many.
         layers: The number of blocks.
         hidden: The hidden irreps to choose from, in place of the default ones. ``"0e + 1o + 2e"`` gives each irrep
             ``channels`` copies, and ``"32x0e + 8x1o"`` sets the copies too. Lower weights make a network of high rank
-            faster. It must be given if either space holds a weight above 10.
+            faster. It must be given if either space holds a weight above 10. ``"regular"`` alone has three times
+            ``channels`` channels, and ``"64xregular"`` has 64.
 
     Shape:
         - Input: ``(..., in_space.dim)``
@@ -120,16 +162,21 @@ class EquivariantMLP(nn.Module):
     ) -> None:
         super().__init__()
         self.in_space, self.out_space, blocks = choose_spaces(in_space, out_space, channels, layers, hidden)
-        x_space, h_spaces = "T0" + self.in_space, [None, *(spaces.out for spaces in blocks)]
-        self.blocks = nn.ModuleList(
-            Block(x_space, h_space, spaces, layers, device, dtype)
-            for h_space, spaces in zip(h_spaces, blocks, strict=False)
-        )
-        self.readout = EquivariantLinear(blocks[-1].out, self.out_space, device=device, dtype=dtype)
+        x_space, self.blocks = "T0" + self.in_space, nn.ModuleList()
+        if isinstance(blocks, Space):
+            for number in range(layers):
+                self.blocks.append(
+                    RegularBlock(None if number else x_space, blocks, number == layers - 1, device, dtype)
+                )
+        else:
+            for h_space, spaces in zip([None, *(spaces.out for spaces in blocks)], blocks, strict=False):
+                self.blocks.append(Block(x_space, h_space, spaces, layers, device, dtype))
+        last = blocks if isinstance(blocks, Space) else blocks[-1].out
+        self.readout = EquivariantLinear(last, self.out_space, device=device, dtype=dtype)
 
     def reset_parameters(self) -> None:
         for layer in self.modules():
-            if isinstance(layer, EquivariantLinear | GatedActivation | TensorProduct):
+            if isinstance(layer, EquivariantLinear | GatedActivation | TensorProduct | nn.Linear):
                 layer.reset_parameters()
 
     def forward(self, x: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .decomposition import Decomposition, EquivariantBasis
+from .groups.restriction import LastStep
 from .space import Space, SpaceLike, structure
 from .spaces import Term
 from .spaces.term import scheme
@@ -30,7 +31,8 @@ _MAX_SIDE = 2187  # a figure has no more pixels than this
 def parentage_scheme(space: SpaceLike) -> Figure:
     """Draws, for each term, the weights that are reached as its indices are coupled one by one.
 
-    Each box shows how many paths lead to it, and each step shows the weight of the index that it couples.
+    Each box shows how many paths lead to it, and each step shows the weight of the index that it couples. Under a
+    point group, a last step splits each weight into the group's own irreps.
 
     Args:
         space: The space whose terms are drawn.
@@ -39,8 +41,8 @@ def parentage_scheme(space: SpaceLike) -> Figure:
         >>> plt.close(parentage_scheme("T4"))
     """
     terms = structure(Space(space)).terms
-    widths = [len(term.factors) + 1.8 for term in terms]
-    rows = max(len({w for column in scheme(term.group, term.factors) for w in column}) for term in terms)
+    widths = [len(term.steps) + 1.8 for term in terms]
+    rows = max(len({w for column in scheme(term.rules, term.steps) for w in column}) for term in terms)
     figure, axes = plt.subplots(
         ncols=len(terms),
         width_ratios=widths,
@@ -54,17 +56,18 @@ def parentage_scheme(space: SpaceLike) -> Figure:
 
 
 def _draw_scheme(term: Term, ax: Axes) -> None:
-    group, columns = term.group, scheme(term.group, term.factors)
+    group, columns = term.rules, scheme(term.rules, term.steps)
     weights = sorted({weight for column in columns for weight in column}, key=group.order)
     row = {weight: place for place, weight in enumerate(weights)}
-    for x, factor in enumerate(reversed(term.factors)):
+    for x, factor in enumerate(reversed(term.steps)):
         for weight in columns[x]:
             for result in group.couple(factor, weight):
                 ax.plot([x, x + 1], [row[weight], row[result]], color="0.65", linewidth=0.9, zorder=1)
-        ax.text(x + 0.5, len(weights) - 0.45, f"⊗ {group.label(factor)}", ha="center", color="tab:red")
+        step = f"↓ {term.group.name.partition('@')[0]}" if isinstance(factor, LastStep) else f"⊗ {group.label(factor)}"
+        ax.text(x + 0.5, len(weights) - 0.45, step, ha="center", color="tab:red")
     kept = {irrep.l: count for irrep, count in term.irreps.items()}
     for x, column in enumerate(columns):
-        last = x == len(term.factors)
+        last = x == len(term.steps)
         for weight, count in column.items():
             text = f"{kept.get(weight, 0)} of {count}" if last and term.is_constrained else str(count)
             fill = "#cfe3f5" if last and weight in kept else "white"

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from ._limits import check_eps, check_memory
 from .groups import get_group
-from .ops import action
+from .groups.point_groups import FiniteGroup
+from .ops import action, materials
 from .ops import channels as channel_ops
 from .spaces import Structure
 from .spaces.irreps import make_irreps, notation
 from .spaces.notation import parse
 from .spaces.term import Term
+from .spaces.voigt import looks_like_voigt
 
 if TYPE_CHECKING:
     from e3nn import o3
@@ -38,7 +40,8 @@ class Space:
 
     Args:
         spec: A string in :doc:`the notation <spaces>`, an e3nn ``Irreps`` or its list of pairs, or another ``Space``.
-        group: The name of :doc:`the group <groups>`. By default it is ``"O3"``, or that of a given ``Space``.
+        group: The name of :doc:`the group <groups>`, such as ``"SO3"``, ``"m-3m"`` or one that :func:`point_group`
+            gave. By default it is ``"O3"``, or that of a given ``Space``.
         layout: ``"channels_first"`` or ``"channels_last"``, which says whether a term's channels or its components are
             its slower axis. By default it is the first, or that of a given ``Space``.
 
@@ -52,23 +55,23 @@ class Space:
 
     _structure: Structure
     layout: str  #: ``"channels_first"`` or ``"channels_last"``.
-    group: str  #: The name of :doc:`the group <groups>`.
+    group: str  #: The name of :doc:`the group <groups>`, in one spelling for each group.
     dim: int = field(compare=False)  #: The length of the last axis.
     channels: int = field(compare=False)  #: The channels of all terms together.
     _terms: tuple["Space", ...] = field(compare=False)  # empty if there is only one
 
     def __init__(self, spec: SpaceLike, *, group: str | None = None, layout: str | None = None) -> None:
         if isinstance(spec, Space):
-            group, layout = group or spec.group, layout or spec.layout
+            group, layout = spec.group if group is None else group, layout or spec.layout
         elif isinstance(spec, tuple | list):
             spec = notation(spec)
         elif not isinstance(spec, str):
             raise TypeError(f"a space is a string, an e3nn Irreps or a Space, got {type(spec).__name__}")
-        group = "O3" if group is None else group
+        found = get_group("O3" if group is None else group)
         layout = "channels_first" if layout is None else layout
         if layout not in LAYOUTS:
             raise ValueError(f"unknown layout {layout!r}; choose {' or '.join(LAYOUTS)}")
-        self._hold(parse(str(spec), get_group(group)), group, layout)
+        self._hold(parse(str(spec), found), found.name, layout)
 
     def _hold(self, terms: tuple[Term, ...], group: str, layout: str) -> "Space":
         # All is stored, so that a compiled forward pass reads plain attributes.
@@ -141,7 +144,7 @@ class Space:
     @property
     def irreps(self) -> "o3.Irreps":
         """The irreps of each term in turn, for e3nn. Under SO(3) they are all marked even."""
-        if not self._structure.group.accepts_parity:
+        if self.group not in ("O3", "SO3"):
             raise ValueError(f"e3nn has irreps of O3 and SO3 only, not of {self.group}; see multiplicities")
         return make_irreps(
             [
@@ -265,6 +268,29 @@ class Space:
         elements = group.sample(shape.numel(), generator).reshape(*shape, group.n, group.n)
         return elements.to(dtype).to(torch.empty(0, device=device).device)
 
+    def elements(self, *, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> Tensor:
+        """Returns all matrices of the space's group, which must be finite. The identity is the first.
+
+        A ``regular`` term has one component for each, in this order.
+
+        Args:
+            device: The device of the result.
+            dtype: The precision of the result.
+
+        Shape:
+            - Output: ``(elements, n, n)``, where n is 3, or 2 in the plane
+
+        Examples:
+            >>> Space("T1", group="m-3m").elements().shape
+            torch.Size([48, 3, 3])
+        """
+        group, dtype = self._structure.group, self._structure.dtype(dtype)
+        if not isinstance(group, FiniteGroup):
+            raise ValueError(f"{group} has infinitely many elements; draw some with random_element")
+        if not dtype.is_floating_point:
+            raise TypeError(f"elements of {group} need a floating-point dtype, got {dtype}")
+        return torch.tensor(group.elements().tolist(), device=device, dtype=dtype)
+
     def dot(self, x: Tensor, y: Tensor) -> Tensor:
         """Returns the inner product of each channel, which is the sum of x y over its components.
 
@@ -366,9 +392,76 @@ class Space:
             check_memory(f"the matrix of an element on {self}", self.dim**2, max(g.element_size(), 4))
         return action.matrix(self._structure, g)
 
+    def symmetrize(self, x: Tensor) -> Tensor:
+        """Returns the mean of some features over the group, with their terms' index symmetry.
+
+        This is the nearest tensor that a material of this symmetry can have. Under O(3), it is the average over all
+        orientations. The result is exact and differentiable, and no elements are summed for it.
+
+        Args:
+            x: The features, such as a measured tensor.
+
+        Shape:
+            - Input and output: ``(..., dim)``
+
+        Examples:
+            >>> measured = torch.tensor([[1.0, 0.5, 0.0], [0.5, 3.0, 0.0], [0.0, 0.0, 7.0]])
+            >>> Space("[ij=ji]", group="4mm").symmetrize(measured.flatten()).view(3, 3).round().abs().tolist()
+            [[2.0, 0.0, 0.0], [0.0, 2.0, 0.0], [0.0, 0.0, 7.0]]
+        """
+        return materials.symmetrize(self._structure, self._floating(x))
+
+    def to_voigt(self, x: Tensor, convention: str, *, order: str = "voigt") -> Tensor:
+        """Returns features in Voigt's notation, in which each symmetric pair of indices is one index.
+
+        The space must be one Cartesian term of rank 2 to 4. If it states an index symmetry, the two orders of each pair
+        are averaged. If it is a plain ``T2``, ``T3`` or ``T4``, features without that symmetry are a ``ValueError``.
+
+        Args:
+            x: The features.
+            convention: ``"stress"`` has no factors, and suits stresses and stiffnesses. ``"strain"`` doubles each shear
+                pair, and suits strains, compliances and the piezoelectric d. ``"mandel"`` multiplies each shear pair by
+                √2, which keeps lengths and inner products.
+            order: ``"voigt"`` is xx yy zz yz xz xy, ``"vasp"`` is xx yy zz xy yz zx, and ``"abaqus"`` is xx yy zz xy xz
+                yz. In the plane, all are xx yy xy.
+
+        Shape:
+            - Input: ``(..., dim)``
+            - Output: ``(..., 6)``, ``(..., 3, 6)`` or ``(..., 6, 6)``, and ``(..., 6, 3)`` for ``[ijk=jik]``. In the
+              plane, 3 stands for 6 and 2 for 3. A term with several channels has an axis for them before these.
+
+        Examples:
+            >>> strain = torch.tensor([[1.0, 6.0, 5.0], [6.0, 2.0, 4.0], [5.0, 4.0, 3.0]])
+            >>> Space("[ij=ji]").to_voigt(strain.flatten(), "strain").tolist()
+            [1.0, 2.0, 3.0, 8.0, 10.0, 12.0]
+        """
+        return materials.to_voigt(self._structure, self._floating(x), convention, order)
+
+    def from_voigt(self, v: Tensor, convention: str, *, order: str = "voigt") -> Tensor:
+        """Returns the flat features that a Voigt form stands for. It undoes :meth:`to_voigt`.
+
+        It takes the numbers as they are. To give them the space's other symmetries, call :meth:`symmetrize`.
+
+        Args:
+            v: The Voigt form.
+            convention: ``"stress"``, ``"strain"`` or ``"mandel"``, as for :meth:`to_voigt`.
+            order: ``"voigt"``, ``"vasp"`` or ``"abaqus"``, as there.
+
+        Shape:
+            - Input: the shapes that :meth:`to_voigt` gives
+            - Output: ``(..., dim)``
+
+        Examples:
+            >>> Space("[ij=ji]").from_voigt(torch.arange(1, 7), "stress", order="vasp").view(3, 3).tolist()
+            [[1.0, 4.0, 6.0], [4.0, 2.0, 5.0], [6.0, 5.0, 3.0]]
+        """
+        if not isinstance(v, Tensor):
+            raise TypeError(f"a Voigt form is a torch.Tensor, got {type(v).__name__}")
+        return materials.from_voigt(self._structure, _floating(v), convention, order)
+
     def _floating(self, x: Tensor) -> Tensor:
         check_features(x, self)
-        return x if x.is_floating_point() or x.is_complex() else x.to(torch.get_default_dtype())
+        return _floating(x)
 
     def _batch_shapes(self, part: Tensor, term: Term) -> list[tuple[int, ...]]:
         shapes = [self._structure.shape(term), term.shape] if term.channels == 1 else [self._structure.shape(term)]
@@ -377,6 +470,10 @@ class Space:
         if not fits:
             raise ValueError(f"the term {term} needs a shape that ends in {shapes[0]}, got {tuple(part.shape)}")
         return fits
+
+
+def _floating(x: Tensor) -> Tensor:
+    return x if x.is_floating_point() or x.is_complex() else x.to(torch.get_default_dtype())
 
 
 def structure(space: Space) -> Structure:
@@ -404,7 +501,10 @@ def check_features(x: Tensor, space: Space) -> None:
     if not isinstance(x, Tensor):
         raise TypeError(f"features of {space} are a torch.Tensor, got {type(x).__name__}")
     if x.ndim == 0 or x.shape[-1] != space.dim:
-        raise ValueError(
-            f"expected a last axis of {space.dim} for {space}, got shape {tuple(x.shape)}. "
-            "Features are flat: space.join([x]) flattens shaped tensors such as (N, 3, 3)."
-        )
+        advice = "Features are flat: space.join([x]) flattens shaped tensors such as (N, 3, 3)."
+        if looks_like_voigt(space._structure.terms, tuple(x.shape)):
+            advice = (
+                'If this is a Voigt form, expand it with space.from_voigt(x, "stress") or with "strain"; '
+                f"space.to_voigt goes back. {advice}"
+            )
+        raise ValueError(f"expected a last axis of {space.dim} for {space}, got shape {tuple(x.shape)}. {advice}")

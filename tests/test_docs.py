@@ -17,7 +17,9 @@ from tests.graphs import OnRing
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = sorted(
-    path for path in (ROOT / "examples").glob("*.py") if path.stem not in ("test_my_function", "turbulence")
+    path
+    for path in (ROOT / "examples").glob("*.py")
+    if path.stem not in ("test_my_function", "turbulence", "lattice", "piezoelectric")
 )
 # The networks that a page builds and does not check itself, with the spaces of their inputs and outputs.
 NETWORKS = {

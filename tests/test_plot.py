@@ -40,3 +40,18 @@ def test_heat_maps():
 def test_norms():
     bars = plot.norms("T2", torch.eye(3).flatten()).axes[0].patches
     assert [bar.get_height() for bar in bars] == pytest.approx([3**0.5, 0, 0], abs=1e-9)
+
+
+def test_a_subgroup_is_the_scheme_s_last_step():
+    space = Space("[ij=ji] + regular + {Eg}", group="Oh")
+    symmetric = plot.parentage_scheme(space).axes[0]
+    assert [text.get_text() for text in symmetric.texts[:3]] == ["⊗ 1", "⊗ 1", "↓ m-3m"]
+    assert [label.get_text() for label in symmetric.get_yticklabels()] == ["0", "1", "2", "A1g", "Eg", "T1g", "T2g"]
+    assert [text.get_text() for text in symmetric.texts[-4:]] == ["1 of 1", "1 of 1", "0 of 1", "1 of 1"]
+    assert plot.projectors(space.terms[0]).axes[2].get_title() == "T2g: 0→1→2→T2g"
+    bars = plot.norms(Space("T1", group="C4v"), torch.tensor([3.0, 4, 2])).axes[0].patches
+    assert [bar.get_height() for bar in bars] == pytest.approx([2, 5])
+    assert plot.basis(Space("T1e", group="O2"), "T1").axes[0].images[0].get_array().round().tolist() == [
+        [0, 1],
+        [-1, 0],
+    ]

@@ -246,5 +246,5 @@ class Decomposition(FeatureModule):
         check_memory(f"a projector of {self.space}", self.space.dim**2, self._like.element_size())
 
     def _check_e3nn(self) -> None:
-        if not structure(self.space).group.accepts_parity:
+        if self.space.group not in ("O3", "SO3"):
             raise ValueError(f"e3nn has irreps of O3 and SO3 only, not of {self.space.group}")

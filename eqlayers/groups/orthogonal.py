@@ -94,12 +94,18 @@ class SpecialOrthogonal(PartitionGroup):
     the sign of the last row. Otherwise J² = -1: the irrep stays whole, and has two self-maps.
     """
 
+    is_special = True
+
     def __init__(self, n: int) -> None:
         super().__init__(f"SO{n}", n)
-        self._full = Orthogonal(n)
-        if n % 4 == 2:
-            # Past this rank, permuting indices mixes the paths with J, which real combinations cannot follow.
-            self.max_symmetric_rank = n // 2 + 1
+        self.ambient = self._full = Orthogonal(n)
+
+    def restricts(self, factors: tuple[Partition, ...], odd: bool, is_symmetric: bool) -> bool:
+        # Past this rank, permuting indices mixes this group's paths with J, which real combinations cannot follow.
+        return is_symmetric and self.n % 4 == 2 and len(factors) > self.n // 2 + 1
+
+    def branching(self, l: Partition, odd: bool) -> tuple[Partition, ...]:
+        return (self._full.shorten(l),)
 
     def _splits(self, l: Partition) -> bool:
         return self.n % 4 == 0 and 2 * len(l) == self.n

@@ -72,7 +72,7 @@ class O3(Group):
 
     def __init__(self, special: bool) -> None:
         super().__init__("SO3" if special else "O3", 3)
-        self.has_parity = not special
+        self.has_parity, self.is_special = not special, special
 
     def dim(self, l: int) -> int:
         return 2 * l + 1
@@ -91,6 +91,20 @@ class O3(Group):
 
     def parent(self, l: int) -> int:
         return l - 1
+
+    def frequency(self, l: int) -> int:
+        return l
+
+    def act(self, l: int, g: Tensor, sign: Tensor) -> Tensor:
+        # An element is a rotation, which the weights see, times a sign, which the parity sees.
+        return self.matrix(l, g * sign)
+
+    def character(self, l: int, g: Tensor, sign: Tensor) -> Tensor:
+        twice_cosine = (g * sign).diagonal(dim1=-2, dim2=-1).sum(-1) - 1
+        lower, character = -torch.ones_like(twice_cosine), torch.ones_like(twice_cosine)
+        for _ in range(l):
+            lower, character = character, twice_cosine * character - lower
+        return character
 
     def random(self, count: int, generator: torch.Generator | None) -> Tensor:
         return haar(3, count, generator, unitary=False, special=not self.has_parity)
@@ -118,7 +132,7 @@ class SU2(Group):
     """A weight is the spin j, as a ``Fraction``. Components run from m = j down to m = -j."""
 
     trivial, vector = Fraction(0), Fraction(1, 2)
-    is_complex = couples_any = True
+    is_complex = is_special = couples_any = True
 
     def __init__(self) -> None:
         super().__init__("SU2", 2)

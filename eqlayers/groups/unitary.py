@@ -14,7 +14,7 @@ from .casimir import CasimirGroup, Partition, PartitionGroup, change_row
 class SpecialUnitary(CasimirGroup):
     """A weight is a Young diagram with fewer than n rows: a full column is the determinant, which is one."""
 
-    is_complex = True
+    is_complex = is_special = True
 
     def __init__(self, n: int) -> None:
         super().__init__(f"SU{n}", n)

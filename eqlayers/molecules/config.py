@@ -8,6 +8,7 @@ from dataclasses import MISSING, asdict, dataclass, fields, is_dataclass, replac
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ..spaces.voigt import ORDERS
 from .data import units
 from .data.qm9 import COLUMNS, EIGENVALUES, MOLECULES
 from .errors import UserError
@@ -169,7 +170,7 @@ class PotentialConfig:
         _among("target.energy_unit", self.energy_unit, units.ENERGY)
         _among("target.forces_unit", self.forces_unit or "eV/A", units.FORCES)
         _among("target.stress_unit", self.stress_unit, units.STRESS)
-        _among("target.voigt_order", self.voigt_order, units.ORDERS)
+        _among("target.voigt_order", self.voigt_order, ORDERS)
         for name in ("forces_sign", "stress_sign"):
             _among(f"target.{name}", str(getattr(self, name)), ("1", "-1"))
         weight = (1e-9, math.inf)
@@ -198,7 +199,7 @@ class TensorConfig:
         _within(self, "target.", rank=(0, 4))
         object.__setattr__(self, "parity", {"e": "even", "o": "odd"}.get(self.parity or "", self.parity))
         _among("target.parity", self.parity or "even", ("even", "odd"))
-        _among("target.voigt_order", self.voigt_order, units.ORDERS)
+        _among("target.voigt_order", self.voigt_order, ORDERS)
 
 
 @dataclass(frozen=True)

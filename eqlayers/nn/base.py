@@ -15,13 +15,15 @@ from .._module import FeatureModule
 from ..backends.constants import Device
 from ..backends.pytorch.basis import ChangeOfBasis
 from ..backends.tensors import is_readable
-from ..groups import Irrep
+from ..groups import Irrep, get_group
 from ..ops.dispatch import bare_index
 from ..ops.pointwise import evaluate
 from ..space import Space, SpaceLike, check_features, structure
 from ..spaces import Term
 from ..tables.circuits import Circuit
-from .meaning import Meaning, find_mismatch, order_of_channels
+from .meaning import Meaning, find_mismatch, order_of_channels, point_group_of
+
+GROUPS_WITH_PRODUCTS = "O3, SO3 and SU2, O2 and SO2, and the point groups"
 
 
 class Layer(FeatureModule):
@@ -77,7 +79,7 @@ class SpaceLayer(Layer):
                 self._symmetrizers[str(number)] = ChangeOfBasis(alone, term.irreps, device, dtype)
 
     def _meaning(self) -> Meaning:
-        return Meaning(settings={}, orders=order_of_channels(self.space))
+        return Meaning(settings=point_group_of(self.space), orders=order_of_channels(self.space))
 
     def _symmetric(self, x: Tensor) -> Tensor:
         """``(batch, dim)`` with each term's index symmetry enforced."""
@@ -115,8 +117,10 @@ class HarmonicsLayer(CircuitLayer):
 
     def __init__(self, normalize: bool, group: str, device: Device, dtype: torch.dtype | None) -> None:
         super().__init__(device, dtype or torch.get_default_dtype())
-        if group not in ("O3", "SO3"):
-            raise ValueError(f"{type(self).__name__} supports the groups O3 and SO3, not {group!r}")
+        if not get_group(group).accepts_parity:
+            raise ValueError(
+                f"{type(self).__name__} supports the groups O3 and SO3, O2 and SO2, and the point groups, not {group!r}"
+            )
         self.normalize = check_flag("normalize", normalize)
 
     def extra_repr(self) -> str:

@@ -10,7 +10,7 @@ from ..space import SpaceLike, structure
 from ..tables.circuits import Circuit
 from ..tables.pointwise import invariant_bias_circuit, length_bias_circuit
 from .base import CircuitLayer, SpaceLayer, warn_no_invariant
-from .meaning import Meaning, order_of_copies
+from .meaning import Meaning, order_of_copies, point_group_of
 
 
 class Bias(SpaceLayer, CircuitLayer):
@@ -65,7 +65,8 @@ class Bias(SpaceLayer, CircuitLayer):
     def _meaning(self) -> Meaning:
         group = structure(self.space).group
         irreps = structure(self.space).counts if self.mode == "norm" else [group.irrep(group.trivial)]
-        return Meaning(settings={"mode": [self.mode]}, orders=order_of_copies("space", self.space, irreps))
+        settings = {"mode": [self.mode]} | point_group_of(self.space)
+        return Meaning(settings=settings, orders=order_of_copies("space", self.space, irreps))
 
     def forward(self, x: Tensor) -> Tensor:
         return self._evaluate(self.space, x, self.bias)

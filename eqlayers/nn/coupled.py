@@ -36,7 +36,7 @@ from ..tables.forms import Form, packed_operand, space_operand
 from ..tables.formulas import Formula, Name, read_names
 from ..tables.instructions import Instructions, couplings_from
 from ..tables.mixed import pairs_of, weights_of
-from .base import Layer, check_flag, common_channels, unreached, warn_unreached
+from .base import GROUPS_WITH_PRODUCTS, Layer, check_flag, common_channels, unreached, warn_unreached
 from .meaning import Meaning, order_of_channels, order_of_copies, runs
 
 _CALLER = 4  # the stack level of whoever builds the layer, from a method that its constructor calls
@@ -78,8 +78,9 @@ class CoupledLayer(Layer):
         self.normalize = check_flag("normalize", normalize)
         if self.separate and self.mix:
             raise ValueError("mix=True sums all couplings into out, and separate=True keeps them apart; choose one")
-        if not group.couples_any:
-            raise ValueError(f"{type(self).__name__} supports O3, SO3 and SU2, not {group}")
+        if not group.couples_any and (group.is_complex or couplings is None):
+            advice = "" if group.is_complex else ', unless you name formulas, as in couplings=["ij,j->i"]'
+            raise ValueError(f"{type(self).__name__} supports {GROUPS_WITH_PRODUCTS}, not {group}{advice}")
         for space in (a, b, out):
             structure(space).check(dtype)
         self.couplings: tuple[str, ...] | None = None

@@ -16,7 +16,7 @@ from ..space import SpaceLike, structure
 from ..tables.circuits import Circuit
 from ..tables.pointwise import gate_circuit
 from .base import CircuitLayer, SpaceLayer, check_flag, check_real
-from .meaning import Meaning, order_of_channels
+from .meaning import Meaning, order_of_channels, point_group_of
 
 _SIGMOIDS = torch.sigmoid, nn.functional.sigmoid, Tensor.sigmoid, torch.special.expit, nn.Sigmoid
 
@@ -24,9 +24,10 @@ _SIGMOIDS = torch.sigmoid, nn.functional.sigmoid, Tensor.sigmoid, torch.special.
 class GatedActivation(SpaceLayer, CircuitLayer):
     """Multiplies each channel of each term by a gate, ``activation(weight @ invariants + bias)``.
 
-    The invariants are the input's ``0e`` components, such as its scalars and the trace of a ``T2``. Under a unitary
-    group, they are the real and imaginary parts of those. A gate that reads only these cannot carry a vector into a
-    scalar, so set ``norms=True`` unless a product does that elsewhere in the network.
+    The invariants are the input's ``0e`` components, such as its scalars and the trace of a ``T2``. Under a point
+    group, they are all components that it leaves unchanged. Under a unitary group, they are the real and imaginary
+    parts of those. A gate that reads only these cannot carry a vector into a scalar, so set ``norms=True`` unless a
+    product does that elsewhere in the network.
 
     Args:
         space: The space of the input and the output. If it has no ``0e`` component and ``norms`` is false, the
@@ -88,7 +89,8 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         return f"{self.space}, activation={activation}{', norms=True' if self.norms else ''}"
 
     def _meaning(self) -> Meaning:
-        return Meaning(settings={"setting of norms": [str(self.norms)]}, orders=order_of_channels(self.space))
+        settings = {"setting of norms": [str(self.norms)]} | point_group_of(self.space)
+        return Meaning(settings=settings, orders=order_of_channels(self.space))
 
     def forward(self, x: Tensor) -> Tensor:
         if self._invariants is not None:

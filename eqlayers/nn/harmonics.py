@@ -9,11 +9,9 @@ from ..backends.pytorch.functional import SMOOTHING, smooth_norm
 from ..space import Space, structure
 from ..spaces.notation import MAX_RANK
 from ..tables.circuits import Circuit
-from ..tables.harmonics import embedding, raising, unit_scale
+from ..tables.harmonics import embedding, raising
 from ..tables.pointwise import cartesian_harmonics_circuit
 from .base import HarmonicsLayer, check_flag
-
-_VECTOR_SCALE = unit_scale(1)
 
 
 class CartesianHarmonics(HarmonicsLayer):
@@ -25,10 +23,11 @@ class CartesianHarmonics(HarmonicsLayer):
         irreducible: Set this for new models. ``out_space`` is then ``S0 + S1 + ...``, and each rank is scaled so that
             its spherical components are those of :class:`SphericalHarmonics`. Without it, ``out_space`` is
             ``T0 + T1 + ...``, and a product with that space has :ref:`dead weights <pitfalls:dead weights>`.
-        group: ``"O3"`` or ``"SO3"``.
+        group: ``"O3"``, ``"SO3"`` or a point group, which all give the same numbers. Under ``"O2"``, ``"SO2"`` or a
+            point group of the plane, the vectors have two components.
 
     Shape:
-        - Input: ``(..., 3)``
+        - Input: ``(..., 3)``, or ``(..., 2)`` in the plane
         - Output: ``(..., out_space.dim)``
 
     Examples:
@@ -61,21 +60,23 @@ class CartesianHarmonics(HarmonicsLayer):
         self._make_tables()
 
     def _build(self, device: Device, dtype: torch.dtype) -> None:
+        n = self.in_space.dim
         for rank in range(2, self.max_rank + 1):
-            self._register_constant(f"_raise_{rank}", raising(rank), device, dtype)
-            self._register_constant(f"_embed_{rank}", embedding(rank, self.irreducible), device, dtype)
+            self._register_constant(f"_raise_{rank}", raising(n, rank), device, dtype)
+            self._register_constant(f"_embed_{rank}", embedding(n, rank, self.irreducible), device, dtype)
 
     def extra_repr(self) -> str:
         irreducible = ", irreducible=True" if self.irreducible else ""
         return f"max_rank={self.max_rank}{irreducible}, {super().extra_repr()}"
 
     def _circuit(self) -> Circuit | None:
-        return cartesian_harmonics_circuit(self.max_rank, SMOOTHING if self.normalize else None, self.irreducible)
+        smoothing = SMOOTHING if self.normalize else None
+        return cartesian_harmonics_circuit(self.in_space.dim, self.max_rank, smoothing, self.irreducible)
 
     def _in_pytorch(self, vectors: Tensor, *_: Tensor) -> Tensor:
         if self.normalize:
             vectors = (vectors / smooth_norm(vectors, -1)).to(vectors.dtype)
-        ranks = [torch.ones_like(vectors[..., :1]), _VECTOR_SCALE * vectors if self.irreducible else vectors]
+        ranks = [torch.ones_like(vectors[..., :1]), self.in_space.dim**0.5 * vectors if self.irreducible else vectors]
         spherical = vectors
         for rank in range(2, self.max_rank + 1):
             outer = (vectors.unsqueeze(-1) * spherical.unsqueeze(-2)).flatten(-2)

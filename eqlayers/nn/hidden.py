@@ -8,12 +8,14 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..groups import Group, Irrep
+from ..groups.averaging import AveragedGroup
+from ..groups.point_groups import REGULAR
 from ..space import Space, SpaceLike, as_spaces, structure
 from ..tables.reach import Factors, rounds_of_products
-from .base import is_count
+from .base import GROUPS_WITH_PRODUCTS, is_count
 
 _WIDENING = 3  # a product has this many times the channels of the features between the blocks
-_MOST_COMPONENTS = 21  # of a hidden irrep that is chosen unasked: l = 10
+_MOST_COMPONENTS, _MOST_FREQUENCY = 21, 10  # of a hidden irrep that is chosen unasked
 
 
 class BlockSpaces(NamedTuple):
@@ -24,23 +26,32 @@ class BlockSpaces(NamedTuple):
 
 def choose_spaces(
     in_space: SpaceLike, out_space: SpaceLike, channels: int, layers: int, hidden: SpaceLike | None
-) -> tuple[Space, Space, list[BlockSpaces]]:
-    """Check the arguments, and return the spaces of the input, of the output and of each block."""
+) -> tuple[Space, Space, list[BlockSpaces] | Space]:
+    """Check the arguments, and return the spaces of the input, of the output and of each block.
+
+    Where ``hidden`` is one regular term, the last is that space, with its channels last.
+    """
     for name, value in (("channels", channels), ("layers", layers)):
         if not is_count(value, 1):
             raise ValueError(f"{name} is a whole number from 1; got {value!r}")
     in_space, out_space, *given = as_spaces(in_space, out_space, *([] if hidden is None else [hidden]))
     inputs, outputs = structure(in_space), structure(out_space)
     if not inputs.group.couples_any:
-        raise ValueError(f"EquivariantMLP supports O3, SO3 and SU2, not {inputs.group}")
+        raise ValueError(f"EquivariantMLP supports {GROUPS_WITH_PRODUCTS}, not {inputs.group}")
 
     counts = _counts_in(given[0], channels) if given else _default_counts(in_space, out_space, channels)
     rounds = rounds_of_products(inputs, frozenset(counts), frozenset(outputs.counts))
+    if given and [term.factors for term in structure(given[0]).terms] == [(REGULAR,)]:
+        # Functions of single numbers reach at once all that any number of products can.
+        _check_reach(in_space, out_space, rounds, [(list(counts), sorted({*outputs.counts} & {*rounds[-1]}))], True)
+        width = given[0].channels if given[0].channels > 1 else _WIDENING * channels
+        return in_space, out_space, Space(f"{width}xregular", group=in_space.group, layout="channels_last")
     blocks = _backwards(rounds, layers, set(counts), set(outputs.counts))
     _check_reach(in_space, out_space, rounds, blocks, is_default=not given)
 
     def space(terms: Iterable[tuple[int, Irrep]], layout: str) -> Space:
-        return Space(" + ".join(f"{n}x{irrep.name}" for n, irrep in terms), group=in_space.group, layout=layout)
+        spec = " + ".join(f"{n}x{inputs.group.irrep_text(irrep)}" for n, irrep in terms)
+        return Space(spec, group=in_space.group, layout=layout)
 
     width = _WIDENING * max(channels, min(counts.values()))
     spaces = [
@@ -62,6 +73,13 @@ def _counts_in(hidden: Space, channels: int) -> dict[Irrep, int]:
 def _default_counts(in_space: Space, out_space: Space, channels: int) -> dict[Irrep, int]:
     """All weights up to the highest at either end. Pseudo-tensors such as ``1e`` are kept only if an end has one."""
     group, ends = structure(in_space).group, [*structure(in_space).counts, *structure(out_space).counts]
+    if isinstance(group, AveragedGroup):
+        if (frequency := max(group.frequency(irrep.l) for irrep in ends)) > _MOST_FREQUENCY:
+            raise ValueError(
+                f"EquivariantMLP chooses hidden frequencies up to {_MOST_FREQUENCY}, and {in_space} -> {out_space} "
+                f"holds {frequency}. Name the hidden irreps yourself, with hidden=."
+            )
+        return {group.irrep(l): channels for l in group.weights_up_to(frequency)}
     highest = max(ends)
     if highest.dim > _MOST_COMPONENTS:
         raise ValueError(

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from typing import TypedDict
 
 from ..groups import Irrep
+from ..groups.point_groups import PointGroup
 from ..space import Space, structure
 from ..spaces import Term
 
@@ -28,6 +29,11 @@ def runs(counted: Iterable[tuple[str, int]]) -> list[str]:
     groups = itertools.groupby(counted, key=lambda pair: pair[0])
     totals = [(name, sum(count for _, count in group)) for name, group in groups]
     return [name if total == 1 else f"{total} of {name}" for name, total in totals]
+
+
+def point_group_of(space: Space) -> dict[str, list[str]]:
+    """For a layer whose weights pass from O3 to SO3, say, but never to or from a point group."""
+    return {"point group": [space.group]} if isinstance(structure(space).group, PointGroup) else {}
 
 
 def irreps_of_a_channel(space: Space) -> list[str]:
@@ -52,6 +58,9 @@ def order_of_copies(role: str, space: Space, irreps: Iterable[Irrep]) -> dict[st
 
 def find_mismatch(saved: Meaning, own: Meaning) -> str | None:
     """A sentence on the first difference that changes what the weights mean."""
+    theirs, ours = (meaning["settings"].get("point group", ["none"]) for meaning in (saved, own))
+    if theirs != ours:
+        return _describe("point group", theirs, ours)
     for name, ours in own["settings"].items():
         if (theirs := saved["settings"].get(name, ours)) != ours:
             return _describe(name, theirs, ours)

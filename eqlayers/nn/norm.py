@@ -10,7 +10,7 @@ from ..space import SpaceLike, structure
 from ..tables.circuits import Circuit
 from ..tables.pointwise import norm_circuit
 from .base import CircuitLayer, SpaceLayer, check_flag
-from .meaning import Meaning, order_of_channels
+from .meaning import Meaning, order_of_channels, point_group_of
 
 
 class NormLayer(SpaceLayer, CircuitLayer):
@@ -67,7 +67,8 @@ class NormLayer(SpaceLayer, CircuitLayer):
         return f"{self.space}, eps={self.eps}, affine={self.affine}{', shared=True' if self.shared else ''}"
 
     def _meaning(self) -> Meaning:
-        return Meaning(settings={"setting of shared": [str(self.shared)]}, orders=order_of_channels(self.space))
+        settings = {"setting of shared": [str(self.shared)]} | point_group_of(self.space)
+        return Meaning(settings=settings, orders=order_of_channels(self.space))
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight

@@ -13,7 +13,16 @@ from ..ops.polynomial import MAX_DEGREE, PolynomialMap
 from ..space import SpaceLike, as_spaces, check_features, structure
 from ..tables.couplings import spherical
 from ..tables.polynomials import polynomials
-from .base import Layer, check_kind, check_kinds, common_channels, draw_normal, unreached, warn_unreached
+from .base import (
+    GROUPS_WITH_PRODUCTS,
+    Layer,
+    check_kind,
+    check_kinds,
+    common_channels,
+    draw_normal,
+    unreached,
+    warn_unreached,
+)
 from .meaning import Meaning, irreps_of_a_channel, order_of_copies
 
 MAX_MONOMIALS = 200_000
@@ -27,8 +36,8 @@ class SymmetricPower(Layer):
     :ref:`symmetric terms <spaces:the basis>`.
 
     Args:
-        space: The space of the input. Its group must be O(3), SO(3) or SU(2). Each term has the channels of ``out``, or
-            one channel that all share.
+        space: The space of the input. Its group must be SU(2), or a real one of two or three dimensions. Each term
+            has the channels of ``out``, or one channel that all share.
         out: The space of the output. All its terms have the same number of channels.
         degree: The highest degree. The lowest is one, so there is no constant.
         kinds: The number of separate sets of weights, as for :class:`EquivariantLinear`. The layer is then called as
@@ -64,7 +73,7 @@ class SymmetricPower(Layer):
             raise ValueError(f"degree is a whole number from 1 to {MAX_DEGREE}, got {degree!r}")
         self.degree, self.kinds = degree, check_kinds(kinds)
         if not inputs.group.couples_any:
-            raise ValueError(f"SymmetricPower supports O3, SO3 and SU2, not {inputs.group}")
+            raise ValueError(f"SymmetricPower supports {GROUPS_WITH_PRODUCTS}, not {inputs.group}")
         structure(self.in_space).check(dtype)
         channels = common_channels(self.out_space, self.in_space)
         components = sum(irrep.dim * count for term in inputs.terms for irrep, count in term.irreps.items())

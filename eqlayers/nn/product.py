@@ -35,14 +35,16 @@ class TensorProduct(CoupledLayer):
         it is that einsum, projected on the output term's symmetry.
     ``"i,j->k"``, ``"ij,jk->l"``
         The same. Three indices that each occur once are joined by the Levi-Civita tensor, in the order in which they
-        appear. The first is the cross product.
-    ``"1o,1o->2e"``
-        Each triple of copies of these irreps, in any terms.
+        appear. The first is the cross product. In n dimensions that tensor joins n indices, as in the plane's
+        ``"i,j->"``.
+    ``"1o,1o->2e"``, ``"{E},{E}->{A1}"``, ``"1,1->0o"``
+        Each triple of copies of these irreps, in any terms. Under a point group or in the plane, one triple may have
+        several maps. Each is a coupling, and they follow each other.
 
     Couplings are then ordered by the names, and then by the terms or copies of ``out``, ``a`` and ``b``. With
     ``separate=True``, they are ordered by the terms of ``a`` and ``b`` and then by the names, and a formula's result is
-    a term like one of ``out``'s. A triple whose symmetries make a formula zero gets no weight. Formulas need O(3) or
-    SO(3).
+    a term like one of ``out``'s. A triple whose symmetries make a formula zero gets no weight. Formulas need a real
+    group. In more than three dimensions, they are the only couplings.
 
     Args:
         a: The space of the first factor. Each term has the channels of ``out``, or one channel that all share.

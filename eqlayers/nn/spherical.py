@@ -25,10 +25,11 @@ class SphericalHarmonics(HarmonicsLayer):
         max_weight: The highest weight l.
         normalize: Whether only the vector's direction counts. The zero vector then gives zero for each l > 0.
             Otherwise, the harmonics of weight l grow as ‖r‖ˡ.
-        group: ``"O3"`` or ``"SO3"``.
+        group: ``"O3"``, ``"SO3"`` or a point group, which all give the same numbers. Under ``"O2"``, ``"SO2"`` or a
+            point group of the plane, the harmonics are 1, and then √2 cos mφ and √2 sin mφ for each frequency m.
 
     Shape:
-        - Input: ``(..., 3)``
+        - Input: ``(..., 3)``, or ``(..., 2)`` in the plane
         - Output: ``(..., out_space.dim)``
 
     Examples:
@@ -55,13 +56,13 @@ class SphericalHarmonics(HarmonicsLayer):
 
     def _build(self, device: Device, dtype: torch.dtype) -> None:
         for l in range(2, self.max_weight + 1):
-            self._register_constant(f"_raise_{l}", unit_raising(l), device, dtype)
+            self._register_constant(f"_raise_{l}", unit_raising(self.in_space.dim, l), device, dtype)
 
     def extra_repr(self) -> str:
         return f"max_weight={self.max_weight}, {super().extra_repr()}"
 
     def _circuit(self) -> Circuit | None:
-        return spherical_harmonics_circuit(self.max_weight, _SHORTEST if self.normalize else None)
+        return spherical_harmonics_circuit(self.in_space.dim, self.max_weight, _SHORTEST if self.normalize else None)
 
     def _in_pytorch(self, vectors: Tensor, *_: Tensor) -> Tensor:
         # Components first: each operation then runs over the whole batch, and not over three numbers at a time.
@@ -69,7 +70,7 @@ class SphericalHarmonics(HarmonicsLayer):
         if self.normalize:
             squared = squared_norm(r, 0)
             r = (r * squared.where(squared > _SHORTEST**2, 1.0).rsqrt()).to(r.dtype)
-        harmonics = [torch.ones_like(r[:1]), 3**0.5 * r]
+        harmonics = [torch.ones_like(r[:1]), self.in_space.dim**0.5 * r]
         for l in range(2, self.max_weight + 1):
             outer = (r.unsqueeze(1) * harmonics[-1]).flatten(0, 1)
             harmonics.append(self._constant(f"_raise_{l}", outer).T @ outer)

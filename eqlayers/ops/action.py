@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._linalg import determinant, entries_first
 from ..backends.tensors import is_readable
 from ..groups import Group, HighestWeight
+from ..groups.point_groups import PointGroup
 from ..spaces import Structure
 from ..tables.action import action_circuit
 from . import pointwise
@@ -62,10 +64,9 @@ def _irrep_matrices(
     group = space.group
     _check_elements(g, group)
     g = g.to(torch.promote_types(torch.promote_types(g.dtype, dtype), torch.float32))
-    # An element of O(3) is a rotation, which the weights see, times a sign, which the parity sees.
-    sign = _determinant(g.detach()).sgn()[..., None, None] if group.accepts_parity else torch.ones_like(g[..., :1, :1])
+    sign = determinant(g.detach()).sgn()[..., None, None] if group.accepts_parity else torch.ones_like(g[..., :1, :1])
     weights = {factor: None for term in space.terms for factor in term.factors}
-    matrices = {weight: group.matrix(weight, g * sign).to(dtype).to(device) for weight in weights}
+    matrices = {weight: group.act(weight, g, sign).to(dtype).to(device) for weight in weights}
     return matrices, sign.to(dtype).to(device)
 
 
@@ -109,19 +110,6 @@ def _kronecker(a: Tensor, b: Tensor) -> Tensor:
     return (a[..., :, None, :, None] * b[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
 
 
-def _determinant(g: Tensor) -> Tensor:
-    if g.shape[-1] != 3:
-        return torch.linalg.det(g)
-    # LAPACK would take the matrices one by one.
-    (a, b, c), (d, e, f), (p, q, r) = _entries_first(g)
-    return a * (e * r - f * q) + b * (f * p - d * r) + c * (d * q - e * p)
-
-
-def _entries_first(g: Tensor) -> Tensor:
-    """``(n, n, ...)``, so that an operation runs along the batch, and not over a few numbers at a time."""
-    return g.movedim((-2, -1), (0, 1)).contiguous()
-
-
 def _check_elements(g: Tensor, group: Group) -> None:
     """The values are checked where they can be read. A batch on another device is not worth the wait."""
     if g.shape[-2:] != (group.n, group.n):
@@ -134,12 +122,15 @@ def _check_elements(g: Tensor, group: Group) -> None:
         return
     g = g.detach().to("cpu", torch.promote_types(g.dtype, torch.float32))
     products = -torch.eye(group.n, dtype=g.dtype, device="cpu").view(group.n, group.n, *[1] * (g.ndim - 2))
-    for row in _entries_first(g):
+    for row in entries_first(g):
         products = products.addcmul(row.conj().unsqueeze(1), row)
     errors = products.abs().amax((0, 1))
     _refuse(~(errors < _TOLERANCE), group, "columns are not orthonormal")
-    if group.name.startswith("S"):
-        _refuse((_determinant(g) - 1).abs() > _TOLERANCE, group, "determinant is not 1")
+    if group.is_special:
+        _refuse((determinant(g) - 1).abs() > _TOLERANCE, group, "determinant is not 1")
+    if isinstance(group, PointGroup):
+        reason = "angle or axis is none of the group's. For another orientation, see eqlayers.point_group"
+        _refuse(group.distance(g) > _TOLERANCE, group, reason)
 
 
 def _refuse(is_wrong: Tensor, group: Group, reason: str) -> None:

@@ -1,12 +1,13 @@
 """The parser of a space's notation."""
 
 import re
+from collections.abc import Callable
 from typing import NoReturn
 
 from .._cache import in_new_thread
 from ..groups import Group, HighestWeight
 from .symmetry import Symmetry, orbits
-from .term import Term
+from .term import Term, is_naturally_odd
 
 MAX_RANK = 100
 _NUMBER = r"[0-9]{1,18}(?:/[0-9]{1,18}|\.[0-9]{1,18})?"
@@ -59,6 +60,12 @@ class _Parser:
     def term(self) -> Term:
         channels = int((self.take(r"[0-9]{1,18}\s*x") or "1x")[:-1])
         symmetry = None
+        if self.take("regular"):
+            return Term(self.group, (self.ask(self.group.parse_regular),), False, False, channels)
+        if self.take("{"):
+            name = self.ask(self.group.parse_irrep, self.need("[^{}+⊕]+", "the name of an irrep, as in {A1g}"))
+            self.need("}", "}")
+            return Term(self.group, (name,), False, False, channels)
         if letter := self.take("[TS]"):
             factors = self.power(int(self.need("[0-9]{1,18}", f"a rank, as in {letter}2")))
         elif self.take(r"\["):
@@ -66,9 +73,9 @@ class _Parser:
             factors = self.power(symmetry.rank)
         else:
             factors = self.factors()
-            return Term(self.group, factors, self.parity(None), False, channels)
+            return Term(self.group, factors, self.parity(factors, self.group.ambient.has_parity), False, channels)
         symmetry = symmetry if symmetry and symmetry.generators else None
-        return Term(self.group, factors, self.parity(len(factors) % 2 == 1), True, channels, symmetry, letter == "S")
+        return Term(self.group, factors, self.parity(factors, False), True, channels, symmetry, letter == "S")
 
     def power(self, rank: int) -> tuple[HighestWeight, ...]:
         if rank > MAX_RANK:
@@ -81,9 +88,6 @@ class _Parser:
             symmetry = Symmetry.parse(text)
         except ValueError as error:
             self.fail(str(error))
-        highest = self.group.max_symmetric_rank
-        if symmetry.generators and highest is not None and symmetry.rank > highest:
-            self.fail(f"under {self.group}, index symmetry is supported up to rank {highest}; use T{symmetry.rank}")
         if symmetry.generators and not in_new_thread(lambda: orbits(symmetry, self.group.n)[1].any().item()):
             self.fail(f"only the zero tensor satisfies {symmetry.formula} in {self.group.n} dimensions")
         self.need(r"\]", "]")
@@ -91,7 +95,8 @@ class _Parser:
 
     def factors(self) -> tuple[HighestWeight, ...]:
         if not self.take(r"\("):
-            return (self.factor("a term such as T2, S2, 1o, (1*2)o or [ij=ji]"),)
+            named = "{" + self.group.trivial + "} in braces, " if isinstance(self.group.trivial, str) else ""
+            return (self.factor(f"a term such as T2, S2, 1o, {named}(1*2)o or [ij=ji]"),)
         factors = [self.factor("a weight")]
         while self.take("[*⊗]"):
             if len(factors) == MAX_RANK:
@@ -101,16 +106,19 @@ class _Parser:
         return tuple(factors)
 
     def factor(self, what: str) -> HighestWeight:
-        text = self.need(_NUMBER, what)
+        return self.ask(self.group.parse_weight, self.need(_NUMBER, what))
+
+    def ask(self, read: Callable[..., HighestWeight], *tokens: str) -> HighestWeight:
         try:
-            return self.group.parse_weight(text)
+            return read(*tokens)
         except ValueError as error:
             self.fail(str(error))
 
-    def parity(self, default: bool | None) -> bool:
-        if default is None and self.group.has_parity:
-            return self.need("[eo]", "a parity, e or o (channels are written 8xT2)") == "o"
-        suffix = self.take("[eo]")
+    def parity(self, factors: tuple[HighestWeight, ...], is_needed: bool) -> bool:
+        """The term's ``odd``."""
+        suffix = self.need("[eo]", "a parity, e or o (channels are written 8xT2)") if is_needed else self.take("[eo]")
         if suffix and not self.group.accepts_parity:
             self.fail(f"terms of {self.group} take no parity")
-        return self.group.has_parity and (suffix == "o" if suffix else bool(default))
+        natural = is_naturally_odd(self.group, factors)
+        is_odd = suffix == "o" if suffix else natural
+        return is_odd if self.group.ambient.has_parity else is_odd != natural and not self.group.is_special

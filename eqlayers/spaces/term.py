@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._cache import constant
-from ..groups import Group, HighestWeight, Irrep
+from ..groups import Group, HighestWeight, Irrep, Rules
+from ..groups.restriction import LastStep, restriction_to
 from .symmetry import Symmetry, character, highest_weights, symmetrize, traceless_basis
 
 
@@ -19,7 +20,7 @@ class Term:
 
     group: Group
     factors: tuple[HighestWeight, ...]
-    odd: bool
+    odd: bool  # whether the determinant multiplies it. In three dimensions, the factors see only the rotation
     cartesian: bool  # written Tn, Sn or [formula], not by its weights
     channels: int = 1
     symmetry: Symmetry | None = None
@@ -34,14 +35,46 @@ class Term:
 
     def __str__(self) -> str:
         rank = len(self.factors)
-        parity = "eo"[self.odd] if self.group.has_parity else ""
         if self.cartesian:
             body = f"[{self.symmetry.formula}]" if self.symmetry else f"{'TS'[self.irreducible]}{rank}"
-            parity = "" if self.odd == rank % 2 else parity
         else:
-            body = "*".join(map(self.group.label, self.factors))
+            body = "*".join(map(self.group.factor_text, self.factors))
             body = f"({body})" if rank > 1 else body
-        return (f"{self.channels}x" if self.channels > 1 else "") + body + parity
+        return (f"{self.channels}x" if self.channels > 1 else "") + body + self._suffix()
+
+    def _suffix(self) -> str:
+        if self.is_named or self.group.is_special:
+            return ""
+        is_needed = not self.cartesian and (self.group.ambient.has_parity or self.size == 1)
+        return "eo"[is_naturally_odd(self.group, self.factors) != self.is_pseudo] if is_needed or self.is_pseudo else ""
+
+    @property
+    def is_named(self) -> bool:
+        """Whether it is a point group's own irrep or its regular representation, and no tensor of the ambient group."""
+        return any(isinstance(factor, str) for factor in self.factors)
+
+    @property
+    def is_pseudo(self) -> bool:
+        """Whether a reflection gives it one more sign than it gives the products of vectors."""
+        has_parity = self.group.ambient.has_parity and not self.is_named
+        return self.odd != (has_parity and is_naturally_odd(self.group, self.factors))
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.group.restricts(self.factors, self.odd, self.symmetry is not None)
+
+    @property
+    def rules(self) -> Rules:
+        """Those by which its paths run through :attr:`steps`."""
+        return restriction_to(self.group) if self.is_restricted else self.group
+
+    @property
+    def steps(self) -> tuple[HighestWeight, ...]:
+        """The factors that its paths couple, from the last. A step to a subgroup comes after all indices."""
+        if not self.is_restricted:
+            return self.factors
+        only = highest_weights(self.group.ambient, len(self.factors))[-1] if self.irreducible else None
+        return LastStep(self.odd, only), *self.factors
 
     @property
     def dim(self) -> int:
@@ -50,12 +83,12 @@ class Term:
     @property
     def is_irrep(self) -> bool:
         """Whether the components are spherical already, so that the change of basis is the identity."""
-        return len(self.factors) <= 1
+        return self.size == 1 and len(self.factors) <= 1 or len(self.factors) == 1 and not self.is_restricted
 
     @property
     def is_constrained(self) -> bool:
         """Whether its tensors fill only a part of the space of their components."""
-        return self.symmetry is not None or self.irreducible and not self.is_irrep
+        return self.symmetry is not None or self.irreducible and len(self.factors) > 1
 
     @property
     def single(self) -> "Term":
@@ -65,10 +98,10 @@ class Term:
     @property
     def irreps(self) -> dict[Irrep, int]:
         """The multiplicity of each irrep in one channel, in sorted order."""
-        if self.irreducible:
+        if self.irreducible and not self.is_restricted:
             counts = {highest_weights(self.group, len(self.factors))[-1]: 1}
         else:
-            counts = _symmetric_counts(self.single) if self.symmetry else scheme(self.group, self.factors)[-1]
+            counts = _symmetric_counts(self.single) if self.symmetry else scheme(self.rules, self.steps)[-1]
         return dict(sorted((self.group.irrep(l, self.odd), count) for l, count in counts.items()))
 
     def project(self, x: Tensor) -> Tensor:
@@ -77,12 +110,17 @@ class Term:
             return symmetrize(x, self.symmetry, self.group.n)
         if not self.is_constrained:
             return x
-        basis = traceless_basis(self.group, len(self.factors)).to(x)
+        basis = traceless_basis(self.group.ambient, len(self.factors)).to(x)
         return x @ basis @ basis.T
 
 
+def is_naturally_odd(group: Group, factors: tuple[HighestWeight, ...]) -> bool:
+    """Whether a term with these factors takes the suffix o when it is no pseudo-tensor."""
+    return sum(map(group.ambient.frequency, factors)) % 2 == 1
+
+
 @functools.lru_cache(maxsize=1024)
-def scheme(group: Group, factors: tuple[HighestWeight, ...]) -> tuple[dict[HighestWeight, int], ...]:
+def scheme(group: Rules, factors: tuple[HighestWeight, ...]) -> tuple[dict[HighestWeight, int], ...]:
     """The parentage scheme: in column j, the number of paths to each weight through the last j factors."""
     columns = [{group.trivial: 1}]
     for factor in reversed(factors):
@@ -98,7 +136,7 @@ def scheme(group: Group, factors: tuple[HighestWeight, ...]) -> tuple[dict[Highe
 def _symmetric_counts(term: Term) -> dict[HighestWeight, int]:
     """Multiplicities under an index symmetry, from writing its character as a sum of the irreps'."""
     assert term.symmetry is not None
-    group = term.group
+    group = term.group.ambient if term.is_restricted else term.group
     ls = list(scheme(group, term.factors)[-1])
     g = group.random(8 * len(ls) + 32, torch.Generator().manual_seed(0))
     if group.has_parity:
@@ -109,4 +147,8 @@ def _symmetric_counts(term: Term) -> dict[HighestWeight, int]:
     counts = fit.real.round()
     if (fit - counts).abs().max() > 1e-3:
         raise ValueError(f"the irreps of {term} under {group} cannot be counted exactly; use a lower rank")
-    return {l: int(count) for l, count in zip(ls, counts, strict=True) if count}
+    held: Counter[HighestWeight] = Counter()
+    for l, count in zip(ls, counts.long().tolist(), strict=True):
+        for result in term.group.branching(l, term.odd) if term.is_restricted else (l,):
+            held[result] += count
+    return dict(+held)

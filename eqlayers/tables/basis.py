@@ -32,7 +32,7 @@ def combinations(term: Term) -> dict[HighestWeight, tuple[Tensor, list[int]]]:
     vectors = value.new_zeros(term.size, count).scatter_(1, index.unsqueeze(1), value.unsqueeze(1))
     ends = tuple(irrep.l for irrep in term.irreps)
     states = [vectors]
-    for stage, matrices in zip(*plan(term.group, term.factors, ends, (27, 27, 9)), strict=True):
+    for stage, matrices in zip(*plan(term.rules, term.steps, ends, (27, 27, 9)), strict=True):
         products = [m @ state.reshape(-1, m.shape[1], count) for m, state in zip(matrices, states, strict=True)]
         pieces = [product.split(rows, 1) for product, rows in zip(products, stage.rows, strict=True)]
         states = [torch.cat([pieces[source][branch] for source, branch in target]) for target in stage.targets]
@@ -52,13 +52,20 @@ def dense_matrix(terms: tuple[Term, ...], irreps: tuple[Irrep, ...]) -> Tensor:
         for term in terms:
             if irrep in term.irreps:
                 ends = tuple(other.l for other in irreps if other in term.irreps)
-                matrix = branches(term.group, term.factors, term.group.trivial, ends)[irrep.l][1]
+                matrix = branches(term.rules, term.steps, term.rules.trivial, ends)[irrep.l][1]
                 if term.symmetry:
                     matrix = torch.tensordot(combinations(term.single)[irrep.l][0].T, matrix, 1)
                 copies.append(torch.nn.functional.pad(matrix, (offset, size - offset - term.size)))
             offset += term.size
         rows.append(torch.cat(copies).transpose(0, 1).flatten(0, 1))
     return torch.cat(rows)
+
+
+@constant
+def invariant_basis(term: Term) -> Tensor:
+    """Orthonormal rows that span the tensors of one channel which no element changes. There may be none."""
+    trivial = term.group.irrep(term.group.trivial)
+    return dense_matrix((term,), (trivial,)) if trivial in term.irreps else torch.zeros(0, term.size).double()
 
 
 Indices = NDArray[np.int64]
@@ -81,7 +88,7 @@ def nonzeros(matrix: NDArray[np.float64]) -> Sparse:
 @constant
 def sparse_stages(term: Term, irreps: tuple[Irrep, ...], widths: tuple[int, int, int]) -> list[Sparse]:
     """Dᵀ as a product, first factor first, with stages of ``widths``. Results run over irrep, path and component."""
-    stages, matrices = plan(term.group, term.factors, tuple(irrep.l for irrep in irreps), widths)
+    stages, matrices = plan(term.rules, term.steps, tuple(irrep.l for irrep in irreps), widths)
     chain, rest = [], term.size
     for stage, blocks in zip(stages, matrices, strict=True):
         rest //= stage.width

@@ -54,29 +54,33 @@ def allowed_pairs(group: Group, a: Iterable[Irrep], b: Iterable[Irrep], result: 
             yield i, j
 
 
-def _entries(group: Group, i: Irrep, j: Irrep, result: Irrep) -> tuple[Indices, Indices, Indices, NDArray[np.float64]]:
-    """The non-zeros of a Clebsch-Gordan tensor."""
-    cg = group.clebsch_gordan(i.l, j.l, group.couple(i.l, j.l).index(result.l)).numpy()
-    left, right, out = np.nonzero(np.abs(cg) > ZERO)
-    return left, right, out, cg[left, right, out]
+def _entries(group: Group, i: Irrep, j: Irrep, result: Irrep) -> tuple[NDArray[Any], ...]:
+    """The non-zeros of all maps from two irreps to a third: the map, the three components, and the value."""
+    maps = np.stack([tensor.numpy() for tensor in group.products(i.l, j.l, result.l)])
+    places = np.nonzero(np.abs(maps) > ZERO)
+    return *places, maps[places]
 
 
 @constant
 def summed(a_terms: tuple[Term, ...], b_terms: tuple[Term, ...], out_terms: tuple[Term, ...]) -> Couplings:
-    """Every coupling into every copy of ``out``. Weights run over the irreps of out, a and b, then their copies."""
+    """Every coupling into every copy of ``out``.
+
+    Weights run over the irreps of out, a and b, then their copies, then the maps between those irreps.
+    """
     group, a, b, out = a_terms[0].group, spherical(a_terms), spherical(b_terms), spherical(out_terms)
     parts, values = [np.empty((0, 4), dtype=np.int64)], [np.empty(0)]
     fan_in: list[float] = []
     for result, rows in out.rows.items():
         pairs = list(allowed_pairs(group, a.rows, b.rows, result))
+        feeding = sum(len(a.rows[i]) * len(b.rows[j]) * len(group.products(i.l, j.l, result.l)) for i, j in pairs)
         for i, j in pairs:
-            left, right, into, value = _entries(group, i, j, result)
-            shape = len(rows), len(a.rows[i]), len(b.rows[j])
-            weights = len(fan_in) + np.arange(math.prod(shape)).reshape(*shape, 1)
-            columns = rows[:, None, None, into], a.rows[i][:, None, left], b.rows[j][:, right], weights
+            which, left, right, into, value = _entries(group, i, j, result)
+            shape = len(rows), len(a.rows[i]), len(b.rows[j]), which[-1] + 1
+            weights = len(fan_in) + np.arange(math.prod(shape)).reshape(shape)
+            columns = rows[:, None, None, into], a.rows[i][:, None, left], b.rows[j][:, right], weights[..., which]
             parts.append(np.stack(np.broadcast_arrays(*columns), axis=-1).reshape(-1, 4))
-            values.append(np.tile(value, weights.size))
-            fan_in += [sum(len(a.rows[p]) * len(b.rows[q]) for p, q in pairs)] * weights.size
+            values.append(np.tile(value, math.prod(shape[:3])))
+            fan_in += [feeding] * weights.size
     return Couplings(np.concatenate(parts), np.concatenate(values), (out.basis, a.basis, b.basis), fan_in)
 
 
@@ -135,9 +139,7 @@ def all_triples(sides: Sides) -> tuple[Triple, ...]:
     group = sides[0][0].group
     outs, *factors = (sorted({irrep for term in terms for irrep in term.irreps}) for terms in sides)
     return tuple(
-        Triple(f"{a.name},{b.name}->{out.name}", (out, a, b))
-        for out in outs
-        for a, b in allowed_pairs(group, factors[0], factors[1], out)
+        Triple.of(group, (out, a, b)) for out in outs for a, b in allowed_pairs(group, factors[0], factors[1], out)
     )
 
 
@@ -146,12 +148,12 @@ def couplings_of(name: Name, sides: Sides) -> list[Coupling]:
     """Over the terms, or the copies, of out, a and b. A formula that is zero on three terms has no coupling there."""
     if isinstance(name, Triple):
         (out, a, b), group = name.irreps, sides[0][0].group
-        cg = group.clebsch_gordan(a.l, b.l, group.couple(a.l, b.l).index(out.l))
-        tensor = cg.permute(2, 0, 1).numpy()
-        return [Coupling(triple, tensor, name.text) for triple in itertools.product(*_candidates(name, sides))]
+        tensors = [tensor.numpy().transpose(2, 0, 1) for tensor in group.products(a.l, b.l, out.l)]
+        triples = itertools.product(*_candidates(name, sides))
+        return [Coupling(triple, tensor, name.text) for triple in triples for tensor in tensors]
     found = []
-    for triple in filter(_has_right_parity, itertools.product(*_candidates(name, sides))):
-        tensor = name.tensor()
+    for triple in _with_right_parity(name, itertools.product(*_candidates(name, sides))):
+        tensor = name.tensor(sides[0][0].group.n)
         for side in triple:  # each round takes the first axis, and puts the new one last
             tensor = np.tensordot(tensor, side.basis, (0, 1))
         if np.abs(tensor).max() > ZERO:
@@ -171,8 +173,11 @@ def _candidates(name: Name, sides: Sides) -> list[list[Subspace]]:
     ]
 
 
-def _has_right_parity(triple: Sequence[Subspace]) -> bool:
-    return sum(side.term.odd for side in triple) % 2 == 0
+def _with_right_parity(name: Formula, triples: Iterable[tuple[Subspace, ...]]) -> Iterator[tuple[Subspace, ...]]:
+    """The Levi-Civita tensor is a pseudo-tensor, which matters only if the group has reflections."""
+    for triple in triples:
+        if triple[0].term.group.is_special or sum(side.term.is_pseudo for side in triple) % 2 == bool(name.lone):
+            yield triple
 
 
 def explain_no_fit(name: Name, sides: Sides) -> str:
@@ -187,11 +192,14 @@ def explain_no_fit(name: Name, sides: Sides) -> str:
         rank = len(name.indices[place])
         return f"{start}: its {role} is a Cartesian term of rank {rank}, such as T{rank}, and {space} has none"
     triples = list(itertools.product(*candidates))
-    fitting = list(filter(_has_right_parity, triples))
+    assert isinstance(name, Formula)
+    fitting = list(_with_right_parity(name, triples))
     out, a, b = (side.term.single for side in (fitting or triples)[0])
     if fitting:
         return f"{start}: from {a} and {b} to {out}, their symmetries make it zero"
-    needed = f"T{len(out.factors)}{'eo'[a.odd != b.odd]}"
+    if not out.group.accepts_parity:
+        return f"{start}: the Levi-Civita tensor changes its sign under a reflection, so it needs S{out.group}"
+    needed = f"T{len(out.factors)}{'oe'[(len(out.factors) + out.is_pseudo) % 2]}"
     return f"{start}: from {a} and {b} it gives {needed}, and the output's {out} has the other parity"
 
 
@@ -269,7 +277,7 @@ def separated(names: Sequence[Name], sides: Sides) -> list[list[Coupling]]:
         if isinstance(name, Formula):
             found.append(couplings_of(name, (cartesian, *factors)))
         elif name.irreps[0] in held:
-            found.append(couplings_of(name, (parse(name.irreps[0].name, out[0].group), *factors)))
+            found.append(couplings_of(name, (parse(out[0].group.irrep_text(name.irreps[0]), out[0].group), *factors)))
         else:
             found.append([])
     return found

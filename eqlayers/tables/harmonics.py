@@ -1,4 +1,4 @@
-"""The one path along which the powers of a vector stay symmetric and traceless."""
+"""The one path along which the powers of a vector stay symmetric and traceless, in n = 2 or 3 dimensions."""
 
 import math
 
@@ -6,31 +6,28 @@ from torch import Tensor
 
 from .._cache import constant
 from ..groups import get_group
-from ..spaces.symmetry import traceless_basis
-
-_RAISE = 2  # the branch from weight l to l + 1
+from ..spaces.symmetry import highest_weights, traceless_basis
 
 
 @constant
-def raising(l: int) -> Tensor:
-    """``(3 * (2l-1), 2l+1)``: takes a vector times the harmonics of weight l - 1 to those of weight l >= 2."""
-    return get_group("O3").clebsch_gordan(1, l - 1, _RAISE).flatten(0, 1)
+def raising(n: int, l: int) -> Tensor:
+    """Takes a vector times the harmonics of weight l - 1, as its rows, to those of weight l >= 2."""
+    group = get_group(f"O{n}")
+    return group.raising(*highest_weights(group, l)[-2:]).flatten(0, 1)
 
 
-def unit_scale(rank: int) -> float:
-    """What gives the symmetric traceless power of a unit vector the length √(2l+1)."""
-    return math.sqrt(math.prod(range(1, 2 * rank + 2, 2)) / math.factorial(rank))
-
-
-@constant
-def embedding(rank: int, is_unit: bool) -> Tensor:
-    """``(2l+1, 3**l)``: takes the harmonics of weight l to a symmetric traceless tensor, perhaps of unit size."""
-    return traceless_basis(get_group("O3"), rank).T * (unit_scale(rank) if is_unit else 1)
+def unit_scale(n: int, rank: int) -> float:
+    """What gives the spherical components of a unit vector's symmetric traceless power the mean square one."""
+    return math.sqrt(math.prod(range(n, n + 2 * rank, 2)) / math.factorial(rank))
 
 
 @constant
-def unit_raising(l: int) -> Tensor:
-    """:func:`raising`, scaled so that each weight's harmonics have the length √(2l+1) on the unit sphere."""
-    # On the polar axis, y, only the middle component of each weight is not zero.
-    at_pole = raising(l).view(3, 2 * l - 1, -1)[1, l - 1, l]
-    return raising(l) * ((2 * l + 1) / (2 * l - 1)) ** 0.5 / at_pole
+def embedding(n: int, rank: int, is_unit: bool) -> Tensor:
+    """Takes the harmonics of weight l, as its rows, to a symmetric traceless tensor, perhaps of unit size."""
+    return traceless_basis(get_group(f"O{n}"), rank).T * (unit_scale(n, rank) if is_unit else 1)
+
+
+@constant
+def unit_raising(n: int, l: int) -> Tensor:
+    """:func:`raising`, scaled so that each weight's harmonics have the mean square one on the unit sphere."""
+    return raising(n, l) * math.sqrt((n + 2 * l - 2) / l)

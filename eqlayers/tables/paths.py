@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._limits import check_memory
-from ..groups import Group, HighestWeight, Irrep
+from ..groups import HighestWeight, Irrep, Rules
 from ..spaces import Structure
 from ..spaces.term import scheme
 from .basis import combinations
@@ -24,7 +24,7 @@ Step = tuple[HighestWeight, int]
 
 
 def steps_into(
-    group: Group, factor: HighestWeight, sources: dict[HighestWeight, int], end: HighestWeight
+    group: Rules, factor: HighestWeight, sources: dict[HighestWeight, int], end: HighestWeight
 ) -> Iterator[Step]:
     """The steps from a column of the scheme to ``end``, in order."""
     for l in sources:
@@ -33,7 +33,7 @@ def steps_into(
                 yield l, branch
 
 
-def nth_path(group: Group, factors: tuple[HighestWeight, ...], end: HighestWeight, index: int) -> list[Step]:
+def nth_path(group: Rules, factors: tuple[HighestWeight, ...], end: HighestWeight, index: int) -> list[Step]:
     """The steps of one of the paths to ``end``, found by counting."""
     steps = []
     for factor, column in zip(factors, reversed(scheme(group, factors)[:-1]), strict=True):
@@ -46,7 +46,7 @@ def nth_path(group: Group, factors: tuple[HighestWeight, ...], end: HighestWeigh
     return steps[::-1]
 
 
-def path_matrix(group: Group, factors: tuple[HighestWeight, ...], steps: list[Step]) -> Tensor:
+def path_matrix(group: Rules, factors: tuple[HighestWeight, ...], steps: list[Step]) -> Tensor:
     """Algorithm 1's chain of contractions: ``(components, 2l+1)`` with orthonormal columns, in float64."""
     matrix = torch.ones(1, 1, dtype=torch.float64, device="cpu")
     for factor, (l, branch) in zip(reversed(factors), steps, strict=True):
@@ -75,7 +75,7 @@ class LazySequence(Sequence[Item]):
 class Path:
     """One copy of an irrep in a space."""
 
-    weights: tuple[HighestWeight, ...]  # from the trivial weight, one more for each index coupled
+    weights: tuple[HighestWeight, ...]  # from the trivial weight, one more for each index coupled and for a subgroup
     irrep: str
     term: int
     channel: int
@@ -118,7 +118,7 @@ def describe(space: Structure, irrep: Irrep, index: int) -> Path:
     term = space.terms[number]
     if term.symmetry:
         path = combinations(term.single)[irrep.l][1][path]
-    steps = nth_path(term.group, term.factors, irrep.l, path)
+    steps = nth_path(term.rules, term.steps, irrep.l, path)
     return Path((*(l for l, _ in steps), irrep.l), irrep.name, number, channel, index)
 
 
@@ -133,6 +133,6 @@ def copy_matrix(space: Structure, irrep: Irrep, index: int) -> Tensor:
     matrix = torch.zeros(irrep.dim, space.dim, dtype=torch.float64, device="cpu")
     rows = space.matrices(matrix)[number][..., channel]
     for path, share in mixture.items():
-        steps = nth_path(term.group, term.factors, irrep.l, path)
-        rows.add_(path_matrix(term.group, term.factors, steps).T, alpha=share)
+        steps = nth_path(term.rules, term.steps, irrep.l, path)
+        rows.add_(path_matrix(term.rules, term.steps, steps).T, alpha=share)
     return matrix.T

@@ -209,37 +209,38 @@ def _raised(r: Node, lower: Node, table: np.ndarray) -> Node:
 
 
 @constant
-def cartesian_harmonics_circuit(max_rank: int, smoothing: float | None, is_unit: bool) -> Circuit | None:
+def cartesian_harmonics_circuit(n: int, max_rank: int, smoothing: float | None, is_unit: bool) -> Circuit | None:
     """With ``smoothing``, of the direction alone. With ``is_unit``, each rank is scaled by its ``unit_scale``."""
     if max_rank > _MOST_RANK:
         return None
-    x = Input(3)
+    x = Input(n)
     r: Node = x
     if smoothing is not None:
         squared = add(products(0, x, x.each, x, x.each), products(0, value=smoothing**2))
         r = add(times(x, function("rsqrt", squared)))
-    ranks, spherical = [products(0), products(1 + r.each, r, r.each, value=unit_scale(1) if is_unit else 1.0)], r
+    ranks, spherical = [products(0), products(1 + r.each, r, r.each, value=unit_scale(n, 1) if is_unit else 1.0)], r
     for rank in range(2, max_rank + 1):
-        spherical = _raised(r, spherical, raising(rank).numpy())
-        component, feature, value, _ = nonzeros(embedding(rank, is_unit).numpy())
-        ranks.append(products((3**rank - 1) // 2 + feature, spherical, component, value=value))
-    return Circuit([x], [Output(Sum((3 ** (max_rank + 1) - 1) // 2, ranks[: max_rank + 1]))])
+        spherical = _raised(r, spherical, raising(n, rank).numpy())
+        component, feature, value, _ = nonzeros(embedding(n, rank, is_unit).numpy())
+        ranks.append(products((n**rank - 1) // (n - 1) + feature, spherical, component, value=value))
+    return Circuit([x], [Output(Sum((n ** (max_rank + 1) - 1) // (n - 1), ranks[: max_rank + 1]))])
 
 
 @constant
-def spherical_harmonics_circuit(max_weight: int, shortest: float | None) -> Circuit:
+def spherical_harmonics_circuit(n: int, max_weight: int, shortest: float | None) -> Circuit:
     """With ``shortest``, of the direction of each vector that is longer."""
-    x = Input(3)
+    x = Input(n)
     r: Node = x
     if shortest is not None:
         squared = add(products(0, x, x.each, x, x.each))
         is_long = function("positive", add(times(squared, ONE), products(0, value=-(shortest**2))))
         is_short = add(products(0), times(is_long, ONE, -1))
         r = add(times(x, function("rsqrt", add(times(squared, is_long), times(is_short, ONE)))))
-    weights = [ONE, add(times(r, ONE, 3**0.5))]
+    weights = [ONE, add(times(r, ONE, n**0.5))]
     for l in range(2, max_weight + 1):
-        weights.append(_raised(r, weights[-1], unit_raising(l).numpy()))
-    parts = (products(l * l + y.each, y, y.each) for l, y in enumerate(weights[: max_weight + 1]))
+        weights.append(_raised(r, weights[-1], unit_raising(n, l).numpy()))
+    starts = np.cumsum([0, *(y.width for y in weights)])
+    parts = (products(starts[l] + y.each, y, y.each) for l, y in enumerate(weights[: max_weight + 1]))
     return Circuit([x], [Output(add(*parts))])
 
 

@@ -75,6 +75,8 @@ def _basis(
     count = scheme(group, factors)[-1][end]
     check_memory("the couplings of a symmetric power", 8 * count * group.dim(end) * math.prod(dims), 8)
     paths = branches(group, factors, group.trivial, (end,))[end][1]
+    if (turn := group.complex_structure(end)) is not None:  # each path is followed by its product with J
+        paths = torch.stack([paths, turn @ paths], dim=1).flatten(0, 1)
     entries = np.indices(dims).reshape(len(dims), -1).T
     ordered = np.hstack([np.sort(run, axis=1) for run in np.split(entries, np.cumsum(runs)[:-1], axis=1)])
     monomials, monomial, sizes = np.unique(ordered, axis=0, return_inverse=True, return_counts=True)

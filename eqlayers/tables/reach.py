@@ -28,9 +28,10 @@ def rounds_of_products(inputs: Structure, kept: frozenset[Irrep], last: frozense
     """
     group, generator = inputs.group, torch.Generator().manual_seed(0)
     dtype = inputs.dtype(torch.float64)
+    spanned = {irrep: count * group.self_maps(irrep.l) for irrep, count in inputs.counts.items()}
     values = {
         irrep: _basis(torch.randn(min(count, irrep.dim), irrep.dim, dtype=dtype, generator=generator))
-        for irrep, count in inputs.counts.items()
+        for irrep, count in spanned.items()
     }
     values[group.irrep(group.trivial)] = torch.ones(1, 1, dtype=dtype)
     rounds = []
@@ -49,11 +50,11 @@ def _products(
     rows: defaultdict[Irrep, list[Tensor]] = defaultdict(list)
     factors: Factors = {}
     for (a, left), (b, right) in itertools.combinations_with_replacement(values.items(), 2):
-        for branch, l in enumerate(group.couple(a.l, b.l)):
+        for l in dict.fromkeys(group.couple(a.l, b.l)):
             if (result := group.irrep(l, a.odd != b.odd)) not in wanted:
                 continue
-            table = group.clebsch_gordan(a.l, b.l, branch).to(left.dtype)
-            products = (right @ torch.tensordot(left, table, 1)).flatten(0, 1)
+            tables = (table.to(left.dtype) for table in group.products(a.l, b.l, l))
+            products = torch.cat([(right @ torch.tensordot(left, table, 1)).flatten(0, 1) for table in tables])
             if products.norm() > _ZERO:
                 rows[result].append(products)
                 factors[result] = factors.get(result, frozenset()) | {a, b}

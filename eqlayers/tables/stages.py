@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._cache import constant
 from .._limits import check_memory
-from ..groups import Group, HighestWeight
+from ..groups import HighestWeight, Rules
 from ..spaces.term import scheme
 
 _COPIES = 4  # of each matrix, in the caches and in a layer
@@ -30,7 +30,7 @@ class Stage(NamedTuple):
 
 @constant
 def branches(
-    group: Group, factors: tuple[HighestWeight, ...], start: HighestWeight, ends: tuple[HighestWeight, ...]
+    group: Rules, factors: tuple[HighestWeight, ...], start: HighestWeight, ends: tuple[HighestWeight, ...]
 ) -> dict[HighestWeight, tuple[list[Any], Tensor]]:
     """Couple ``factors`` on the left of ``start``, in every way that leads to one of ``ends``.
 
@@ -53,7 +53,7 @@ def branches(
 
 
 def _runs(
-    group: Group, factors: tuple[HighestWeight, ...], widths: tuple[int, int, int]
+    group: Rules, factors: tuple[HighestWeight, ...], widths: tuple[int, int, int]
 ) -> list[tuple[HighestWeight, ...]]:
     """The factors of each stage, from the last index to the first."""
     only, first, later = widths
@@ -73,7 +73,7 @@ def _runs(
 
 @constant
 def plan(
-    group: Group, factors: tuple[HighestWeight, ...], ends: tuple[HighestWeight, ...], widths: tuple[int, int, int]
+    group: Rules, factors: tuple[HighestWeight, ...], ends: tuple[HighestWeight, ...], widths: tuple[int, int, int]
 ) -> tuple[tuple[Stage, ...], tuple[tuple[Tensor, ...], ...]]:
     """The stages that lead to the weights ``ends``, and each one's matrices. Other branches are left out.
 
@@ -110,7 +110,7 @@ def plan(
     return tuple(stages), tuple(matrices)
 
 
-def _reach(group: Group, factors: tuple[HighestWeight, ...], start: HighestWeight) -> Counter[HighestWeight]:
+def _reach(group: Rules, factors: tuple[HighestWeight, ...], start: HighestWeight) -> Counter[HighestWeight]:
     """The number of ways from ``start`` to each weight."""
     ways = Counter({start: 1})
     for factor in reversed(factors):
@@ -122,7 +122,7 @@ def _reach(group: Group, factors: tuple[HighestWeight, ...], start: HighestWeigh
 
 
 def _sources(
-    group: Group, factors: tuple[HighestWeight, ...], starts: Iterable[HighestWeight], ends: tuple[HighestWeight, ...]
+    group: Rules, factors: tuple[HighestWeight, ...], starts: Iterable[HighestWeight], ends: tuple[HighestWeight, ...]
 ) -> tuple[HighestWeight, ...]:
     """Those of ``starts`` from which ``factors`` can lead to one of ``ends``."""
     useful = (start for start in starts if not _reach(group, factors, start).keys().isdisjoint(ends))

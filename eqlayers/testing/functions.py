@@ -47,7 +47,8 @@ def equivariance_error(
         f: A module or a function, which takes a tensor ``(batch, dim)`` for each input.
         in_space: The space of the input, or a list of spaces for several inputs.
         out_space: The space of the output, or a list of spaces for several outputs.
-        trials: The number of group elements. If the group has reflections, every second element is one.
+        trials: The number of group elements. Under O(n), every second one is a reflection. Under a point group, the
+            first four or fewer generate all others.
         batch: The number of samples for each element.
         seed: The seed of the random numbers. The global random state is left alone.
         device: The device of the inputs. By default, it is that of ``f`` if that is a module.
@@ -91,7 +92,8 @@ def assert_equivariant(
         out_space: The space of the output, or a list of spaces for several outputs.
         tolerance: The relative error that passes whatever the noise is. The default is 1e-10 in double precision,
             and 1e-4 otherwise.
-        trials: The number of group elements. If the group has reflections, every second element is one.
+        trials: The number of group elements. Under O(n), every second one is a reflection. Under a point group, the
+            first four or fewer generate all others.
         batch: The number of samples for each element.
         seed: The seed of the random numbers. The global random state is left alone.
         device: The device of the inputs. By default, it is that of ``f`` if that is a module.

@@ -60,7 +60,8 @@ def assert_equivariant_on(
             the group and the layout of all.
         outputs: The same for the model's result, which may also hold a ``"position"``.
         tolerance: The relative error that passes whatever the noise is, as for :func:`assert_equivariant`.
-        trials: The number of group elements. If the group has reflections, every second element is one.
+        trials: The number of group elements. Under O(n), every second one is a reflection. Under a point group, the
+            first four or fewer generate all others.
         seed: The seed of the random motions.
 
     Examples:

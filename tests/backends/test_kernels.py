@@ -32,6 +32,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(holds no invariant|always be 
 quick = settings(max_examples=15)
 LOW = ["T0", "T1", "T2", "T1e", "2e", "[ij=ji]"]
 ANY = [*LOW, "T3", "T4", "T5", "T6", "T0o", "3o", "(1*2)o", "(2*2*2)o", "[ijk=ikj]", "[ijklm=jiklm=ijlkm]"]
+SUBGROUPS = ["m-3m", "23", "-4", "3@(10,20,30)", "Cinf", "Cinfv", "SO2", "C3_2d"]
 layouts, dtypes = st.sampled_from(LAYOUTS), st.sampled_from([torch.float32, F64])
 batches = st.sampled_from([0, 1, 2, 15, 16, 17, 33, 70])
 STRIDES = {
@@ -96,6 +97,35 @@ def test_linear(backend, a, b, in_layout, out_layout, dtype, batch, stride, kind
 def test_linear_on_other_groups_and_large_blocks(backend, spec, group):
     layer = EquivariantLinear(Space(spec, group=group), spec, dtype=F64)
     assert_matches_torch(backend, layer, [layer.in_space.randn(37, dtype=F64)])
+
+
+@each_kernel
+@quick
+@given(
+    st.sampled_from(SUBGROUPS), specs([1, 5], [*LOW, "T4", "3o"]), layouts, dtypes, batches, st.sampled_from([None, 4])
+)
+def test_linear_under_subgroups(backend, group, spec, layout, dtype, batch, kinds):
+    into = Space(f"{spec}+19xT1+3xT2", group=group, layout=layout)
+    layer = randomized(EquivariantLinear(into, "7xT2+2xT1+T3", bias=True, kinds=kinds, dtype=dtype))
+    assume(layer._map.kernel.suits(torch.empty(batch, 0)))
+    kind = [torch.randint(3, (batch,))] if kinds else []
+    assert_matches_torch(backend, layer, [features(into, batch, dtype, "plain"), *kind])
+
+
+@each_kernel
+@pytest.mark.parametrize("group", ["23", "3m@(10,20,30)", "Cinf", "SO2"])
+def test_all_other_layers_under_subgroups(backend, group):
+    space = Space("5xT0+5xT1+5x[ij=ji]", group=group)
+    (x, y), vectors = space.randn(2, 19, dtype=F64), Space("T1", group=group).randn(19, dtype=F64)
+    for make in SPACE_LAYERS.values():
+        assert_matches_torch(backend, randomized(make(space, dtype=F64)), [x])
+    assert_matches_torch(backend, SymmetricPower(space, space.terms[1], 2, dtype=F64), [x])
+    assert_matches_torch(backend, CartesianHarmonics(3, True, True, group=group, dtype=F64), [vectors])
+    assert_matches_torch(backend, SphericalHarmonics(4, True, group=group, dtype=F64), [vectors])
+    for mix, lanes in ((False, "channels"), (False, "items"), (True, None)):
+        assert_matches_torch(backend, TensorProduct(space, space, "5xT1", mix=mix, dtype=F64), [x, y], lanes=lanes)
+    conv = Convolution(space, "T1", space, dtype=F64)
+    assert_matches_torch(backend, conv, [x, vectors, torch.randn(19, conv.weight_numel), torch.randint(19, (2, 19))])
 
 
 SPACE_LAYERS = {

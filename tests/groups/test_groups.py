@@ -105,7 +105,7 @@ def test_high_ranks_are_equivariant_and_train(group, rank):
     assert layer(x).norm() < before
 
 
-@pytest.mark.parametrize("group", ["SU2", "U3", "O2", "O4", "SO4", "SO5"])
+@pytest.mark.parametrize("group", ["SU2", "U3", "O2", "SO2", "O4", "SO4", "SO5"])
 def test_index_symmetry(group):
     n = get_group(group).n
     ict = Decomposition(Space("[ijk=ikj]", group=group), dtype=F64)
@@ -184,7 +184,8 @@ def test_the_checker_knows_the_groups_apart():
         ("2", "SU3", "tensor powers"),
         ("1/3", "SU2", "multiple of 1/2"),
         ("1/0", "SU2", "multiple of 1/2"),
-        ("[ijk=ikj]", "SO2", "up to rank 2"),
+        ("{A1}", "O3", "irreps of a point group"),
+        ("regular", "SO2", "SO2 is infinite"),
     ],
 )
 def test_what_is_not_supported_is_refused(spec, group, reason):

@@ -23,6 +23,7 @@ from tests.reference import F64
 
 MIXED = "2xT0+2xT1+8xT2+[ij=ji]+S2"
 LAST = Space("8xT0+8xT1+8xT2", layout="channels_last")
+TRIGONAL = Space("2xT1+T2+regular+{E'}", group="-6")
 
 
 class Square(nn.Module):
@@ -92,6 +93,12 @@ class Channels(Dropout):
         return self.space.scale(x, self.space.dot(x, 2 * x) / 9 + self.space.norm(x))
 
 
+class Symmetrized(Dropout):
+    def forward(self, x):
+        mean = self.space.symmetrize(super().forward(x))
+        return mean + self.space.from_voigt(2 * self.space.to_voigt(x, "strain"), "strain")
+
+
 class SecondKind(nn.Module):
     def __init__(self, layer):
         super().__init__()
@@ -135,6 +142,14 @@ MAKERS = {
     "power": lambda **k: SymmetricPower("2xT0+2xT1", "2xT1+2xT2", 3, **k),
     "power_kinds": lambda **k: SecondKind(SymmetricPower("2xT1", "2xT0+2xT1", 2, 3, **k)),
     "mlp": lambda **k: EquivariantMLP("T0+T1", "T1+S2", channels=2, layers=2, **k),
+    "linear_point_group": lambda **k: EquivariantLinear(TRIGONAL, "T1+2x{E''}+[ij=ji]", True, **k),
+    "linear_plane": lambda **k: EquivariantLinear(Space("2x0o+T1e+2+[ijk=ikj]", group="O2"), "T2+T1", **k),
+    "gate_point_group": lambda **k: GatedActivation(TRIGONAL, norms=True, **k),
+    "power_axial": lambda **k: SymmetricPower(Space("2xT1", group="Cinf"), "2xT0+2x{m1}", 2, **k),
+    "mlp_point_group": lambda **k: EquivariantMLP(Space("T1", group="-4"), "T1", channels=2, layers=1, **k),
+    "mlp_regular": lambda **k: EquivariantMLP(Space("T1", group="3m"), "T1+T0", hidden="2xregular", **k),
+    "spherical_plane": lambda **k: SphericalHarmonics(3, True, group="O2", **k),
+    "symmetrized": lambda **k: Symmetrized(Space("2x[ijk=ikj]", group="3m"), **k).eval(),
     "linear_kinds": lambda **k: SecondKind(EquivariantLinear("T0+2xT2", "T2", True, kinds=3, **k)),
 }
 

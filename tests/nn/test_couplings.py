@@ -146,7 +146,7 @@ def test_a_coupling_that_fits_nothing_says_why(couplings, error, message):
 
 
 def test_other_refusals_and_warnings():
-    with pytest.raises(ValueError, match="need O3 or SO3"):
+    with pytest.raises(ValueError, match="need a real group such as O3 or SO3"):
         TensorProduct(Space("T1", group="SU2"), "T1", "T0", couplings=["i,i->"])
     with pytest.raises(ValueError, match="choose one"):
         Convolution("T1", "T1", "T0", separate=True, mix=True)

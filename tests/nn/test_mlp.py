@@ -115,7 +115,7 @@ def test_bad_arguments_name_their_cause():
         ("T1", "T1", {"layers": 0}, "layers is a whole number from 1"),
         ("T1", "T1", {"channels": 2.0}, "channels is a whole number from 1"),
         ("T1", "11o", {}, "holds 11o.*hidden="),
-        (Space("T1", group="O4"), "T1", {}, "supports O3, SO3 and SU2, not O4"),
+        (Space("T1", group="O4"), "T1", {}, "supports O3, SO3 and SU2, .* not O4"),
         (Space("T1"), "T1", {"hidden": Space("T1", group="SO3")}, "different groups"),
     ]:
         with pytest.raises(ValueError, match=message):

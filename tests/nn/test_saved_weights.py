@@ -1,6 +1,7 @@
 """Weights saved in format 1 mean what they meant: this pins the order of copies, and every basis and sign."""
 
 import copy
+import functools
 import pickle
 import pickletools
 from pathlib import Path
@@ -10,12 +11,27 @@ import pytest
 import torch
 
 import eqlayers
-from eqlayers import BatchNorm, Bias, EquivariantLinear, GatedActivation, NormLayer, Space, TensorProduct
+from eqlayers import (
+    BatchNorm,
+    Bias,
+    EquivariantLinear,
+    EquivariantMLP,
+    GatedActivation,
+    NormLayer,
+    Space,
+    SymmetricPower,
+    TensorProduct,
+)
 from tests.nn.layers import MAKERS
 from tests.reference import close
 
 SAVED = Path(__file__).parents[1] / "fixtures/layers_v1.pt"
 MIXED = "2xT0+T0o+2xT1+2xT2+[ijk=ikj]+2e+(1*2)o"
+
+
+@functools.cache
+def read(file):
+    return torch.load(SAVED.with_name(file), weights_only=True)
 
 
 def linear(a, b, group="O3"):
@@ -52,10 +68,58 @@ LATER_LAYERS = {
 }
 
 
-@pytest.mark.parametrize("name", LAYERS | LATER_LAYERS)
-def test_format_one(name):
-    path = SAVED if name in LAYERS else SAVED.with_name("later_layers_v1.pt")
-    saved, layer = torch.load(path, weights_only=True)[name], (LAYERS | LATER_LAYERS)[name]()
+def on_one_space(make, spec, group):
+    return lambda: make(Space(spec, group=group))
+
+
+PLANE = "2xT0+T1+[ij=ji]+[ij=-ji]+S3+T3"
+PLANE_LAYERS = {  # from release 3c3e364
+    f"{name} under {group}": make
+    for group in ("O2", "SO2")
+    for name, make in {
+        "linear": linear(PLANE, PLANE, group),
+        "staged": linear("T7+T8", "T4+T3+T0", group),
+        "gate": on_one_space(GatedActivation, PLANE, group),
+        "norm bias": on_one_space(lambda space: Bias(space, "norm"), PLANE, group),
+    }.items()
+}
+SUBGROUP_LAYERS = {
+    f"{name} under {group}": make
+    for group, own in {
+        "O2": "0o+T1e+3",
+        "SO2": "[ijk=ikj]+3",
+        "D6_2d": "{B2}+{E2}",
+        "-4": "regular",
+        "mmm": "{B2u}",
+        "-6m2": "{A1''}+{E''}",
+        "3m@(10,20,30)": "regular",
+        "m-3": "{Eu}+{Tg}",
+        "-43m": "{A2}+{E}+{T1}",
+        "I": "{T2}+{G}",
+        "Cinf": "{m3}",
+        "Dinfh": "{m0-u}+{m2u}",
+    }.items()
+    for name, make in {
+        "linear": linear(f"T1+T2+3o+{own}", f"T0+[ijk=ikj]+2e+{own}", group),
+        "product": on_one_space(lambda space: TensorProduct(space, space, "T1+T2"), f"T1+{own}", group),
+        "power": on_one_space(lambda space: SymmetricPower(space, "T0+T2", 2), f"T1+{own}", group),
+        "mlp": on_one_space(lambda space: EquivariantMLP(space, "T2", channels=1, layers=2), "T1", group),
+    }.items()
+    if name != "mlp" or group in ("O2", "-43m", "Cinf")
+}
+SUBGROUP_LAYERS["regular mlp"] = lambda: EquivariantMLP(Space("T1", group="3m"), "T2", hidden="3xregular")
+FILES = {
+    "layers_v1.pt": LAYERS,
+    "later_layers_v1.pt": LATER_LAYERS,
+    "plane_layers_v1.pt": PLANE_LAYERS,
+    "subgroup_layers_v1.pt": SUBGROUP_LAYERS,
+}
+
+
+@pytest.mark.filterwarnings("ignore:nothing in")
+@pytest.mark.parametrize("file, name", [(file, name) for file, layers in FILES.items() for name in layers])
+def test_format_one(file, name):
+    saved, layer = read(file)[name], FILES[file][name]()
     layer.load_state_dict(saved["state_dict"])
     close(layer(*saved["inputs"]), saved["output"], 2e-5)
 
@@ -85,7 +149,7 @@ def test_a_pickle_names_only_public_classes_and_rebuilds_the_rest(name):
     x = layer.in_space.randn(3) if hasattr(layer, "in_space") else layer.space.randn(3)
     expected, random_state = layer(x), torch.get_rng_state()
     classes = {found.split()[1] for found in names_in_pickle(layer)}
-    assert classes <= {*eqlayers.__all__, "Block", "gentle_sigmoid"}  # the last two are the MLP's
+    assert classes <= {*eqlayers.__all__, "Block", "RegularBlock", "gentle_sigmoid"}  # the last three are the MLP's
 
     before = eqlayers.set_memory_limit(1)  # it may have been built under a higher limit
     try:

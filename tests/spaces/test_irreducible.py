@@ -97,5 +97,5 @@ def test_harmonics_for_a_network_without_reflections(kind):
     product = TensorProduct(vectors, harmonics.out_space, vectors)
     assert_equivariant(lambda x, r: product(x, harmonics(r)), [vectors, harmonics.in_space], vectors)
     assert torch.equal(harmonics(torch.ones(3)), kind(2)(torch.ones(3))) and "group='SO3'" in repr(harmonics)
-    with pytest.raises(ValueError, match="O3 and SO3, not 'O4'"):
+    with pytest.raises(ValueError, match="O3 and SO3, .* not 'O4'"):
         kind(2, group="O4")

@@ -1,5 +1,6 @@
 """The tables that ``cpp/linear.cpp`` runs on."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -8,9 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..._linalg import ZERO
 from ...groups import Irrep
 from ...spaces import Structure
-from ...tables.basis import Sparse, sparse_stages
+from ...tables.basis import Sparse, nonzeros, sparse_stages
+from ...tables.hom import weight_shapes
 from ..kernel import Kernel, Rows
 from . import library
 from .library import Record
@@ -32,9 +35,9 @@ class LinearKernel(Kernel):
     def __init__(self, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...]) -> None:
         self.spaces, self.irreps = (outputs, inputs), irreps
         self.out_width, self.in_width = (sum(term.dim for term in space.terms) for space in self.spaces)
-        rows, columns = outputs.counts, inputs.counts
-        self.weight_shapes = [(rows[irrep], columns[irrep]) for irrep in irreps]
-        self.products = sum(irrep.dim * rows[irrep] * columns[irrep] for irrep in irreps)
+        shapes = weight_shapes(inputs, outputs)
+        self.weight_shapes = [shapes[irrep] for irrep in irreps]
+        self.products = sum(irrep.dim * math.prod(shapes[irrep]) for irrep in irreps)
         weights = sum(height * width for height, width in self.weight_shapes)
         self.is_small = max(self.in_width, self.out_width) <= _FEW_FEATURES and weights <= _FEW_WEIGHTS
         self._tables: dict[torch.dtype, Record] = {}
@@ -42,8 +45,8 @@ class LinearKernel(Kernel):
     @classmethod
     def between(cls, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...], has_kinds: bool) -> Self | None:
         """The kernel of a layer, or ``None`` where it does not apply or PyTorch is as fast."""
-        group, terms = inputs.group, inputs.terms + outputs.terms
-        if group.is_complex or any(group.self_maps(irrep.l) > 1 for irrep in irreps):
+        terms = inputs.terms + outputs.terms
+        if inputs.group.is_complex:
             return None
         if all(term.size == 1 for term in terms) and not has_kinds:  # one plain GEMM
             return None
@@ -78,7 +81,8 @@ class LinearKernel(Kernel):
         library.call("linear", dtype, arguments, samples)
 
     def _build(self, dtype: Any) -> tuple[Record, Record, int, Record]:
-        (outputs, out_starts), (inputs, in_starts) = (_side(space, self.irreps, dtype) for space in self.spaces)
+        outputs, out_starts = _side(self.spaces[0], self.irreps, False, dtype)
+        inputs, in_starts = _side(self.spaces[1], self.irreps, True, dtype)
         blocks = [
             word
             for irrep, shape in zip(self.irreps, self.weight_shapes, strict=True)
@@ -87,20 +91,29 @@ class LinearKernel(Kernel):
         return outputs, inputs, len(self.irreps), Record(*blocks)
 
 
-def _side(space: Structure, irreps: tuple[Irrep, ...], dtype: Any) -> tuple[Record, dict[Irrep, int]]:
+def _side(space: Structure, irreps: tuple[Irrep, ...], is_input: bool, dtype: Any) -> tuple[Record, dict[Irrep, int]]:
     """A space's ``Side``, and each irrep's first slot.
 
-    The slots are: the spherical components; room for one term between two stages; then the Cartesian features.
+    The slots are: the spherical components; room for one term between two stages; then the Cartesian features. In the
+    input, the copies x of an irrep with a second self-map are followed by J x.
     """
     counts, starts, slots = space.counts, {}, 0
+    turning: list[Stage] = []
+    synthesis: list[Stage] = []
     for irrep in irreps:
-        starts[irrep], slots = slots, slots + counts[irrep] * irrep.dim
+        starts[irrep], size = slots, counts[irrep] * irrep.dim
+        if is_input and (turn := space.group.complex_structure(irrep.l)) is not None:
+            plain, turned = slots + np.arange(2 * size).reshape(2, -1, irrep.dim)
+            turning.append(Stage(nonzeros(turn.numpy()), plain, turned))
+            both = nonzeros(np.hstack([np.eye(irrep.dim), turn.numpy().T]))
+            synthesis.append(Stage(both, np.hstack([plain, turned]), plain))
+            size *= 2
+        slots += size
     between, free = slots, dict(starts)
     slots += max((term.dim for term in space.terms if not term.is_irrep), default=0)
 
     feature_slots: list[NDArray[np.int64]] = []
     analysis: list[Stage] = []
-    synthesis: list[Stage] = []
     for term in space.terms:
         held = tuple(irrep for irrep in irreps if irrep in term.irreps)
         spherical = [np.empty((term.channels, 0), dtype=np.int64)]
@@ -109,13 +122,15 @@ def _side(space: Structure, irreps: tuple[Irrep, ...], dtype: Any) -> tuple[Reco
             block = free[irrep] + np.arange(paths * term.channels * irrep.dim).reshape(paths, term.channels, -1)
             spherical.append(block.transpose(1, 0, 2).reshape(term.channels, -1))
             free[irrep] += block.size
+        nothing = [Sparse(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), 0)]
+        chain = sparse_stages(term.single, held, _STAGE_WIDTHS) if held and not term.is_irrep else nothing
         if held and term.is_irrep:
             features = spherical[1]
+        elif len(chain) == 1 and _is_permutation(chain[0], term.size):  # as for a vector under most point groups
+            features = np.concatenate(spherical, axis=1)[:, chain[0].row[np.argsort(chain[0].column)]]
         else:
             features = slots + np.arange(term.dim).reshape(term.channels, term.size)
             slots += term.dim
-            nothing = [Sparse(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), 0)]
-            chain = sparse_stages(term.single, held, _STAGE_WIDTHS) if held else nothing
             # Stages write in turn to the room between and to the features, which are then no longer needed.
             rooms = [features - features[0, 0] + between, features]
             places = [features, *(rooms[n % 2][:, : stage.height] for n, stage in enumerate(chain[:-1]))]
@@ -125,4 +140,9 @@ def _side(space: Structure, irreps: tuple[Irrep, ...], dtype: Any) -> tuple[Reco
             synthesis += [stage.transposed() for stage in reversed(own)]
         feature_slots.append((features.T if space.channels_last else features).ravel())
     slot = np.concatenate(feature_slots).astype(np.int32)
-    return Record(len(slot), slots, slot, *sums_of(analysis, dtype), *sums_of(synthesis, dtype)), starts
+    return Record(len(slot), slots, slot, *sums_of(analysis + turning, dtype), *sums_of(synthesis, dtype)), starts
+
+
+def _is_permutation(matrix: Sparse, size: int) -> bool:
+    """Of a matrix with orthonormal rows."""
+    return len(matrix.value) == matrix.height == size and bool((np.abs(matrix.value - 1) < ZERO).all())

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ..._cache import in_new_thread
 from ..._linalg import ZERO
-from ...groups import Group, HighestWeight, Irrep
+from ...groups import HighestWeight, Irrep, Rules
 from ...spaces import Structure, Term
 from ...spaces.term import scheme
 from ...tables.basis import combinations, dense_matrix
@@ -30,7 +30,7 @@ class Stages(ConstantsModule):
 
     def __init__(
         self,
-        group: Group,
+        group: Rules,
         factors: tuple[HighestWeight, ...],
         ends: tuple[HighestWeight, ...],
         device: Device,
@@ -160,7 +160,7 @@ class StagedBlock(Block):
     ) -> None:
         super().__init__([term], wanted, channels_last)
         ends = tuple(wanted[slot].l for slot in self.slots)
-        self.stages = Stages(term.group, term.factors, ends, device, dtype)
+        self.stages = Stages(term.rules, term.steps, ends, device, dtype)
         self.symmetric = term.symmetry is not None
         self.batch_as_channels = term.size >= HUGE
         if self.symmetric:

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from ase import Atoms
 
+from ...space import Space, structure
+from ...spaces.voigt import voigt_form
 from ..errors import UserError
 from .geometry import periodic_volume
 from .text import numbers
@@ -16,7 +18,6 @@ USUAL_KEYS = {
     "forces": ("REF_forces", "forces", "force", "dft_forces", "dft_force", "REF_force"),
     "stress": ("REF_stress", "stress", "dft_stress", "REF_virials", "REF_virial", "virial", "virials", "dft_virial"),
 }
-_VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])  # xx, yy, zz, yz, xz, xy
 RANKS = {1: 0, 3: 1, 9: 2, 27: 3, 81: 4, 6: 2, 18: 3, 36: 4}  # by the number of values
 
 
@@ -61,11 +62,13 @@ def read_tensor(atoms: Atoms, key: str | None, per_atom: bool, rank: int) -> np.
         raise UserError(
             f"{key} has {values.shape[1]} values{' an atom' * per_atom}, and a label of rank {rank} has {sizes}"
         )
-    if values.shape[1] == 36:
-        values = values.reshape(rows, 6, 6)[:, _VOIGT][..., _VOIGT]
-    elif values.shape[1] in (6, 18):
-        values = values.reshape(rows, -1, 6)[..., _VOIGT]
-    return values.reshape(rows, 3**rank)
+    return values if values.shape[1] == 3**rank else values[:, _voigt_entries(rank)]
+
+
+@functools.cache
+def _voigt_entries(rank: int) -> np.ndarray:
+    """The entry of the Voigt form that each component has."""
+    return np.array(voigt_form(structure(Space(f"T{rank}")).terms[0], "stress", "voigt").entries)
 
 
 def is_virial(key: str | None) -> bool:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from ...spaces.voigt import ORDERS, index_pairs
 from .frames import Frame
 from .geometry import Structure
-from .units import ORDERS
 
 _MOST_FRAMES, _MOST_ATOMS = 400, 20_000  # that are looked at
 _PRECISION = 1e-3  # Å, within which an operation must map the atoms to each other
@@ -28,8 +28,7 @@ def reordered(labels: np.ndarray, order: str, read_as: str = "voigt") -> np.ndar
     if order == read_as:
         return labels
     source = np.arange(9).reshape(3, 3)
-    for meant, read in zip(*(ORDERS[name].split() for name in (order, read_as)), strict=True):
-        (i, j), (k, m) = (sorted(map("xyz".index, pair)) for pair in (meant, read))
+    for (i, j), (k, m) in zip(index_pairs(order), index_pairs(read_as), strict=True):
         source[i, j], source[j, i] = 3 * k + m, 3 * m + k
     pairs = labels.reshape(len(labels), labels.shape[1] // 9, 9)[..., source.ravel()]
     return (pairs[:, source.ravel()] if pairs.shape[1] == 9 else pairs).reshape(labels.shape)

@@ -16,5 +16,3 @@ FORCES = {f"{name}/A": size for name, size in ENERGY.items()} | {
     "kJ/mol/nm": ENERGY["kJ/mol"] / 10,
 }
 STRESS = {"eV/A3": 1.0, "GPa": units.GPa, "kbar": units.GPa / 10, "bar": units.bar}
-# Of a symmetric tensor's six components. LAMMPS has the last too.
-ORDERS = {"voigt": "xx yy zz yz xz xy", "vasp": "xx yy zz xy yz zx", "abaqus": "xx yy zz xy xz yz"}

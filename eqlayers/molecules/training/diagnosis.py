@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...spaces.voigt import ORDERS
 from ..config import PotentialConfig
 from ..data import units
 from ..data.orders import Verdict
@@ -26,9 +27,9 @@ def judge_order(order: str, by_symmetry: Verdict, by_forces: str | None = None) 
     else:
         return
     better = [by_forces] if by_forces else by_symmetry.better
-    cures = " ".join(f"If they are {units.ORDERS[name]}, set target.voigt_order={name}." for name in better)
+    cures = " ".join(f"If they are {ORDERS[name]}, set target.voigt_order={name}." for name in better)
     raise UserError(
-        f"{finding} in another order of the components. These were read as {units.ORDERS[order]}. {cures} {UNCHECKED}"
+        f"{finding} in another order of the components. These were read as {ORDERS[order]}. {cures} {UNCHECKED}"
     )
 
 
