@@ -106,7 +106,7 @@ def _is_faster_by_edge(key: str, other: str, edges: int, nodes: int, depth: int,
     if multiplying.item and edges * weights > max(_MOST_MULTIPLIED_OUT, 2 * edges * depth):
         return False
     least = min(by_edge[0].of(edges, nodes), by_edge[1].of(edges, nodes)) + multiplying.of(edges, nodes)
-    return _MARGIN * least < own.of(edges, nodes)
+    return bool(_MARGIN * least < own.of(edges, nodes))  # torch 2.6 cannot compile NumPy's bool
 
 
 @functools.lru_cache(maxsize=4096)
