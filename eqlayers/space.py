@@ -14,6 +14,7 @@ from .groups import get_group
 from .groups.point_groups import FiniteGroup
 from .ops import action, materials
 from .ops import channels as channel_ops
+from .ops import heads as head_ops
 from .spaces import Structure
 from .spaces.irreps import make_irreps, notation
 from .spaces.notation import parse
@@ -349,6 +350,50 @@ class Space:
                 f"expected a factor for each of the {self.channels} channels of {self}, got shape {tuple(s.shape)}"
             )
         return channel_ops.scale(self._structure, x, s if s.is_floating_point() or s.is_complex() else s.to(x.dtype))
+
+    def split_heads(self, x: Tensor, heads: int) -> Tensor:
+        """Returns features as several heads, each with an equal share of every term's channels.
+
+        A head's numbers are features of a smaller space with the same terms and layout. So the inner product of two
+        heads is invariant, and torch's ``scaled_dot_product_attention`` is equivariant on them as it is.
+
+        Args:
+            x: The features.
+            heads: The number of heads. It must divide the channels of each term.
+
+        Shape:
+            - Input: ``(..., dim)``
+            - Output: ``(..., heads, dim / heads)``
+
+        Examples:
+            >>> Space("2xT0 + 2xT1").split_heads(torch.arange(8), 2).tolist()
+            [[0, 2, 3, 4], [1, 5, 6, 7]]
+        """
+        check_features(x, self)
+        return head_ops.split_heads(self._structure, x, heads)
+
+    def merge_heads(self, y: Tensor) -> Tensor:
+        """Returns the flat features of some heads. It undoes :meth:`split_heads`.
+
+        Args:
+            y: The heads.
+
+        Shape:
+            - Input: ``(..., heads, dim / heads)``
+            - Output: ``(..., dim)``
+
+        Examples:
+            >>> Space("2xT0 + 2xT1").merge_heads(torch.tensor([[0, 2, 3, 4], [1, 5, 6, 7]])).tolist()
+            [0, 1, 2, 3, 4, 5, 6, 7]
+        """
+        if not isinstance(y, Tensor):
+            raise TypeError(f"heads of {self} are a torch.Tensor, got {type(y).__name__}")
+        if y.ndim < 2 or y.shape[-2] * y.shape[-1] != self.dim:
+            raise ValueError(
+                f"expected heads (..., heads, {self.dim} / heads) of {self}, got shape {tuple(y.shape)}. After "
+                "scaled_dot_product_attention, move the heads' axis back behind that of the points."
+            )
+        return head_ops.merge_heads(self._structure, y)
 
     def transform(self, x: Tensor, g: Tensor) -> Tensor:
         """Applies a group element, such as a rotation, to features.

@@ -11,6 +11,7 @@ from .norm import NormLayer
 from .power import SymmetricPower
 from .product import TensorProduct
 from .radial import RadialBasis
+from .sphere import SphereGrid
 from .spherical import SphericalHarmonics
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "GatedActivation",
     "NormLayer",
     "RadialBasis",
+    "SphereGrid",
     "SphericalHarmonics",
     "SymmetricPower",
     "TensorProduct",

@@ -1,5 +1,7 @@
 """Real spherical harmonics, in e3nn's basis."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ from ..space import Space
 from ..tables.circuits import Circuit
 from ..tables.harmonics import unit_raising
 from ..tables.pointwise import spherical_harmonics_circuit
-from .base import HarmonicsLayer
+from .base import HarmonicsLayer, is_count
 
 _SHORTEST = 1e-12  # as in torch.nn.functional.normalize
 
@@ -22,7 +24,7 @@ class SphericalHarmonics(HarmonicsLayer):
     √(2l+1). ``out_space`` is ``0e + 1o + 2e + ...``.
 
     Args:
-        max_weight: The highest weight l.
+        max_weight: The highest weight l. Or a list of the weights to give, in that order, such as ``[0, 2, 4]``.
         normalize: Whether only the vector's direction counts. The zero vector then gives zero for each l > 0.
             Otherwise, the harmonics of weight l grow as ‖r‖ˡ.
         group: ``"O3"``, ``"SO3"`` or a point group, which all give the same numbers. Under ``"O2"``, ``"SO2"`` or a
@@ -35,11 +37,15 @@ class SphericalHarmonics(HarmonicsLayer):
     Examples:
         >>> SphericalHarmonics(1, normalize=True)(torch.tensor([0.0, 2.0, 0.0])).square().round().tolist()
         [1.0, 0.0, 3.0, 0.0]
+        >>> SphericalHarmonics([0, 2, 4]).out_space
+        Space('0e + 2e + 4e')
     """
+
+    _chosen: tuple[int, ...] | None = None  # if the weights were given as a list
 
     def __init__(
         self,
-        max_weight: int,
+        max_weight: int | Sequence[int],
         normalize: bool = False,
         *,
         group: str = "O3",
@@ -47,22 +53,29 @@ class SphericalHarmonics(HarmonicsLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(normalize, group, device, dtype)
-        if isinstance(max_weight, bool) or not isinstance(max_weight, int) or not 0 <= max_weight <= MAX_WEIGHT:
-            raise ValueError(f"max_weight is a whole number from 0 to {MAX_WEIGHT}, got {max_weight!r}")
-        self.max_weight = max_weight
+        is_list = isinstance(max_weight, Sequence)
+        given = list(max_weight) if isinstance(max_weight, Sequence) else [max_weight]
+        if not given or not all(is_count(l, 0) and l <= MAX_WEIGHT for l in given) or len(set(given)) < len(given):
+            raise ValueError(
+                f"max_weight is a whole number from 0 to {MAX_WEIGHT}, or a list of different ones; got {max_weight!r}"
+            )
+        self.max_weight, self._chosen = int(max(given)), tuple(map(int, given)) if is_list else None
         self.in_space = Space("1o", group=group)
-        self.out_space = Space("+".join(f"{l}{'eo'[l % 2]}" for l in range(max_weight + 1)), group=group)
+        self.out_space = Space("+".join(f"{l}{'eo'[l % 2]}" for l in self._weights()), group=group)
         self._make_tables()
+
+    def _weights(self) -> tuple[int, ...]:
+        return self._chosen or tuple(range(self.max_weight + 1))
 
     def _build(self, device: Device, dtype: torch.dtype) -> None:
         for l in range(2, self.max_weight + 1):
             self._register_constant(f"_raise_{l}", unit_raising(self.in_space.dim, l), device, dtype)
 
     def extra_repr(self) -> str:
-        return f"max_weight={self.max_weight}, {super().extra_repr()}"
+        return f"max_weight={list(self._chosen) if self._chosen else self.max_weight}, {super().extra_repr()}"
 
     def _circuit(self) -> Circuit | None:
-        return spherical_harmonics_circuit(self.in_space.dim, self.max_weight, _SHORTEST if self.normalize else None)
+        return spherical_harmonics_circuit(self.in_space.dim, self._weights(), _SHORTEST if self.normalize else None)
 
     def _in_pytorch(self, vectors: Tensor, *_: Tensor) -> Tensor:
         # Components first: each operation then runs over the whole batch, and not over three numbers at a time.
@@ -74,4 +87,4 @@ class SphericalHarmonics(HarmonicsLayer):
         for l in range(2, self.max_weight + 1):
             outer = (r.unsqueeze(1) * harmonics[-1]).flatten(0, 1)
             harmonics.append(self._constant(f"_raise_{l}", outer).T @ outer)
-        return torch.cat(harmonics[: self.max_weight + 1]).T.contiguous()
+        return torch.cat([harmonics[l] for l in self._weights()]).T.contiguous()

@@ -227,7 +227,7 @@ def cartesian_harmonics_circuit(n: int, max_rank: int, smoothing: float | None, 
 
 
 @constant
-def spherical_harmonics_circuit(n: int, max_weight: int, shortest: float | None) -> Circuit:
+def spherical_harmonics_circuit(n: int, weights: tuple[int, ...], shortest: float | None) -> Circuit:
     """With ``shortest``, of the direction of each vector that is longer."""
     x = Input(n)
     r: Node = x
@@ -236,12 +236,12 @@ def spherical_harmonics_circuit(n: int, max_weight: int, shortest: float | None)
         is_long = function("positive", add(times(squared, ONE), products(0, value=-(shortest**2))))
         is_short = add(products(0), times(is_long, ONE, -1))
         r = add(times(x, function("rsqrt", add(times(squared, is_long), times(is_short, ONE)))))
-    weights = [ONE, add(times(r, ONE, n**0.5))]
-    for l in range(2, max_weight + 1):
-        weights.append(_raised(r, weights[-1], unit_raising(n, l).numpy()))
-    starts = np.cumsum([0, *(y.width for y in weights)])
-    parts = (products(starts[l] + y.each, y, y.each) for l, y in enumerate(weights[: max_weight + 1]))
-    return Circuit([x], [Output(add(*parts))])
+    harmonics = [ONE, add(times(r, ONE, n**0.5))]
+    for l in range(2, max(weights) + 1):
+        harmonics.append(_raised(r, harmonics[-1], unit_raising(n, l).numpy()))
+    chosen = [harmonics[l] for l in weights]
+    starts = np.cumsum([0, *(y.width for y in chosen)])
+    return Circuit([x], [Output(add(*(products(starts[k] + y.each, y, y.each) for k, y in enumerate(chosen))))])
 
 
 _MOST_FUNCTIONS = 2**12

@@ -15,6 +15,7 @@ from eqlayers import (
     NormLayer,
     RadialBasis,
     Space,
+    SphereGrid,
     SphericalHarmonics,
     SymmetricPower,
     TensorProduct,
@@ -99,6 +100,19 @@ class Symmetrized(Dropout):
         return mean + self.space.from_voigt(2 * self.space.to_voigt(x, "strain"), "strain")
 
 
+class Squared(SphereGrid):
+    """The rule is exact for this, so it is equivariant."""
+
+    def forward(self, x):
+        return self.from_grid(self.to_grid(x).square())
+
+
+class Heads(Dropout):
+    def forward(self, x):
+        heads = self.space.split_heads(super().forward(x), 2)
+        return self.space.merge_heads(torch.softmax(heads @ heads.mT / 9, -1) @ heads)
+
+
 class SecondKind(nn.Module):
     def __init__(self, layer):
         super().__init__()
@@ -150,6 +164,9 @@ MAKERS = {
     "mlp_regular": lambda **k: EquivariantMLP(Space("T1", group="3m"), "T1+T0", hidden="2xregular", **k),
     "spherical_plane": lambda **k: SphericalHarmonics(3, True, group="O2", **k),
     "symmetrized": lambda **k: Symmetrized(Space("2x[ijk=ikj]", group="3m"), **k).eval(),
+    "spherical_chosen": lambda **k: SphericalHarmonics([3, 0], True, **k),
+    "sphere": lambda **k: Squared("2xT1+2x[ij=ji]", 6, **k),
+    "heads": lambda **k: Heads("2xT0+4xT1", **k).eval(),
     "linear_kinds": lambda **k: SecondKind(EquivariantLinear("T0+2xT2", "T2", True, kinds=3, **k)),
 }
 
