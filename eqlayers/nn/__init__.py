@@ -4,6 +4,7 @@ from .batch_norm import BatchNorm
 from .bias import Bias
 from .convolution import Convolution
 from .dropout import Dropout
+from .frames import EdgeFrames
 from .gate import GatedActivation
 from .harmonics import CartesianHarmonics
 from .linear import EquivariantLinear
@@ -20,6 +21,7 @@ __all__ = [
     "CartesianHarmonics",
     "Convolution",
     "Dropout",
+    "EdgeFrames",
     "EquivariantLinear",
     "GatedActivation",
     "NormLayer",

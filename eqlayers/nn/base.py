@@ -206,6 +206,13 @@ def check_range(name: str, index: Tensor, limit: int, counted: str) -> None:
                 )
 
 
+def check_row_count(name: str, count: object) -> None:
+    # A compiler or a tracer hands over a size as an object of its own.
+    is_size = isinstance(count, torch.SymInt) or torch.jit.is_tracing()
+    if not is_size and not is_count(count, 0):
+        raise ValueError(f"{name} is the number of rows of the result, a whole number from 0; got {count!r}")
+
+
 def common_channels(out: Space, *inputs: Space) -> int:
     """The channels of a channel-wise layer."""
     first = structure(out).terms[0]

@@ -9,7 +9,7 @@ from ..backends.constants import Device
 from ..backends.kernel import Rows
 from ..ops.product import EDGE_ROWS, Weights
 from ..space import SpaceLike, check_features
-from .base import check_index, check_range, is_count
+from .base import check_index, check_range, check_row_count
 from .coupled import CoupledLayer
 
 
@@ -107,10 +107,7 @@ def _ends(edge_index: Tensor, edges: int, nodes: int, targets: int | None) -> tu
     if targets is None:
         check_range("edge_index", edge_index, nodes, "nodes")
         return edge_index.unbind()
-    # A compiler or a tracer hands over a size as an object of its own.
-    is_size = isinstance(targets, torch.SymInt) or torch.jit.is_tracing()
-    if not is_size and not is_count(targets, 0):
-        raise ValueError(f"targets is the number of rows of the result, a whole number from 0; got {targets!r}")
+    check_row_count("targets", targets)
     source, target = edge_index.unbind()
     check_range("row 0 of edge_index", source, nodes, "sources")
     check_range("row 1 of edge_index", target, targets, "targets")

@@ -13,7 +13,6 @@ from e3nn import o3
 from torch import nn
 
 from examples.blocks.equiformer import softmax_at
-from examples.blocks.escn import frames
 from examples.blocks.hotpp import CONTRACTIONS
 
 
@@ -280,15 +279,24 @@ class EGNN(Plain):
         )
 
 
+def frames(bonds):
+    """A rotation for each bond, whose second row is its direction. The result does not depend on the other rows."""
+    y = nn.functional.normalize(bonds, dim=1)
+    aside = nn.functional.one_hot(y.abs().argmin(1), 3).to(y.dtype)
+    z = nn.functional.normalize(torch.linalg.cross(aside, y), dim=1)
+    return torch.stack([torch.linalg.cross(y, z), y, z], dim=1)
+
+
 class ESCN(Plain):
     """One Wigner matrix for each edge serves both turns, and its rows are sorted by m."""
-
-    copied = "a", "b"
 
     def __init__(self, block):
         super().__init__(block)
         self.basis, self.filter = block.filter[0], copy.deepcopy(block.filter[1])
-        top = block.weights[-1]
+        first, *others = (weight.detach() for weight in block.so2.weights.values())
+        self.a = nn.ModuleList(map(linear, [first, *(weight.chunk(2, 1)[0] for weight in others)]))
+        self.b = nn.ModuleList(linear(-weight.chunk(2, 1)[1]) for weight in others)  # our J multiplies by -i
+        top = len(others)
         self.orders = [0, *(sign * m for m in range(1, top + 1) for sign in (1, -1))]
         self.rows = [(l, m) for m in self.orders for l in range(abs(m), top + 1)]
         self.couplings = [o3.wigner_3j(1, l - 1, l) * (2 * l + 1) ** 0.5 for l in range(2, top + 1)]
@@ -311,7 +319,8 @@ class ESCN(Plain):
         local = wigner @ x.view(len(x), len(self.rows), -1).index_select(0, source)
         filters, channels = self.filter(radial(bonds.norm(dim=1), self.basis)), local.shape[2]
         parts = local.flatten(1).split([(top + 1 - abs(m)) * channels for m in self.orders], dim=1)
-        parts = [part * filters[:, abs(m) * channels :] for m, part in zip(self.orders, parts, strict=True)]
+        filters = filters.split([(top + 1 - m) * channels for m in range(top + 1)], dim=1)
+        parts = [part * filters[abs(m)] for m, part in zip(self.orders, parts, strict=True)]
         results = [self.a[0](parts[0])]
         for a, b, plus, minus in zip(self.a[1:], self.b, parts[1::2], parts[2::2], strict=True):
             results += [a(plus) - b(minus), b(plus) + a(minus)]

@@ -9,6 +9,7 @@ from eqlayers import (
     CartesianHarmonics,
     Convolution,
     Dropout,
+    EdgeFrames,
     EquivariantLinear,
     EquivariantMLP,
     GatedActivation,
@@ -73,6 +74,23 @@ class Star(nn.Module):
         weight = (nodes[:, :2], self.radial.weight.T) if self.is_pair else self.radial(nodes[:, :2])
         y = self.conv(nodes, nodes[:, 2:5], weight, edge_index, targets=flat.shape[0])
         return y.view(*x.shape[:-1], self.out_space.dim)
+
+
+class Framed(nn.Module):
+    """Each sample is two sources and one target. Each bond is a source's first vector."""
+
+    def __init__(self, **options):
+        super().__init__()
+        self.frames = EdgeFrames("2xT1+T0+[ij=ji]", 1, **options)
+        self.linear = EquivariantLinear(self.frames.local_space, self.frames.local_space, **options)
+        self.in_space = self.out_space = self.frames.space
+
+    def forward(self, x):
+        flat = x.reshape(-1, 16)
+        nodes, target = torch.cat([flat, 2 * flat]), torch.arange(flat.shape[0], device=x.device)
+        h = self.frames.gather(nodes, nodes[:, :3], torch.arange(nodes.shape[0], device=x.device))
+        y = self.frames.scatter(self.linear(h), nodes[:, :3], torch.cat([target, target]), flat.shape[0])
+        return y.view(*x.shape[:-1], 16)
 
 
 class Radial(RadialBasis):
@@ -165,6 +183,7 @@ MAKERS = {
     "spherical_plane": lambda **k: SphericalHarmonics(3, True, group="O2", **k),
     "symmetrized": lambda **k: Symmetrized(Space("2x[ijk=ikj]", group="3m"), **k).eval(),
     "spherical_chosen": lambda **k: SphericalHarmonics([3, 0], True, **k),
+    "frames": Framed,
     "sphere": lambda **k: Squared("2xT1+2x[ij=ji]", 6, **k),
     "heads": lambda **k: Heads("2xT0+4xT1", **k).eval(),
     "linear_kinds": lambda **k: SecondKind(EquivariantLinear("T0+2xT2", "T2", True, kinds=3, **k)),
