@@ -19,6 +19,7 @@ from eqlayers import Space
 from eqlayers.backends.cpu import library
 from eqlayers.backends.cpu.linear import LinearKernel
 from eqlayers.backends.cpu.product import ProductKernel
+from eqlayers.backends.cpu.wide import Wide
 from eqlayers.ops import product as products
 
 from .timing import Row, medians, print_table, training_step
@@ -32,6 +33,7 @@ WAYS = {
     "by edge": (products, "_MARGIN", 0),
     "by node": (products, "_MARGIN", math.inf),
     "the kernel": (LinearKernel, "suits", lambda *_: True),
+    "the wide kernel": (Wide, "pays", lambda *_: True),
 }
 Inputs = Callable[[int], tuple[Tensor, ...]]
 

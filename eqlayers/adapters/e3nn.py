@@ -34,10 +34,9 @@ class Blocks:
     def __init__(
         self, irreps_in: Any, irreps_out: Any, steps: Sequence[tuple[int, int, float]], kinds: int | None
     ) -> None:
-        self.map = LinearMap(
-            structure(Space(irreps_in)), structure(Space(irreps_out)), kinds is not None, "cpu", torch.float64
-        )
-        if self.map.kernel is None and not self.map.is_matrix:
+        self.map = LinearMap(structure(Space(irreps_in)), structure(Space(irreps_out)), "cpu", torch.float64)
+        gains = self.map.kernel is not None and (kinds is not None or not self.map.kernel.has_scalars_only)
+        if not gains and not self.map.is_matrix:
             raise Unsupported("PyTorch's matrix product is as fast")
         self.shapes = [(irreps_in[i].mul, kinds or 1, irreps_out[o].mul) for i, o, _ in steps]
         self.sizes = [math.prod(shape) for shape in self.shapes]

@@ -30,7 +30,7 @@ class _Matrices:
             raise Unsupported("one of its linear layers is of another kind")
         self.channels, self.dtype = module.units, module.linears_tensor[0].weight.dtype
         self.space = Space(f"{self.channels}xT2", layout="channels_last")
-        self.map = LinearMap(structure(self.space), structure(self.space), False, "cpu", self.dtype)
+        self.map = LinearMap(structure(self.space), structure(self.space), "cpu", self.dtype)
 
     def mixed(self, x: Tensor, linears: Sequence[nn.Linear]) -> Tensor:
         return self.map(x, [each.weight for each in linears])

@@ -90,9 +90,7 @@ class EquivariantLinear(Layer):
         self.reset_parameters()
 
     def _build(self, device: Device, dtype: torch.dtype) -> None:
-        self._map = LinearMap(
-            structure(self.in_space), structure(self.out_space), self.kinds is not None, device, dtype
-        )
+        self._map = LinearMap(structure(self.in_space), structure(self.out_space), device, dtype)
         self._invariants = None if self.bias is None else Invariants(structure(self.out_space), device, dtype)
 
     @classmethod

@@ -16,14 +16,16 @@ from .dispatch import evaluate
 _WIDE = 256  # copies from which a gradient of the weights for each component costs more than a copy of the features
 
 
+def _product(x: Tensor, weight: Tensor) -> Tensor:
+    return torch.nn.functional.linear(x, transposable(weight))
+
+
 class LinearMap(ConstantsModule):
     """To the spherical basis, one matrix for each irrep of both spaces, and back. With kinds, a stack of them."""
 
     is_matrix = False  # whether both spaces are copies of one scalar, so that the weights are the whole map
 
-    def __init__(
-        self, in_space: Structure, out_space: Structure, has_kinds: bool, device: Device, dtype: torch.dtype
-    ) -> None:
+    def __init__(self, in_space: Structure, out_space: Structure, device: Device, dtype: torch.dtype) -> None:
         super().__init__()
         irreps = tuple(weight_shapes(in_space, out_space))
         self.names = [irrep.name for irrep in irreps]
@@ -35,7 +37,7 @@ class LinearMap(ConstantsModule):
                 self._register_constant(f"turn_{slot}", turn, device, dtype)
         terms, group = in_space.terms + out_space.terms, in_space.group
         self.is_matrix = not group.is_complex and all(term.size == 1 and [*term.irreps] == [*irreps] for term in terms)
-        self.kernel = LinearKernel.between(in_space, out_space, irreps, has_kinds)
+        self.kernel = LinearKernel.between(in_space, out_space, irreps)
 
     def forward(self, x: Tensor, weights: Sequence[Tensor], kind: Sequence[Tensor] = ()) -> Tensor:
         """``(batch, in_space.dim) -> (batch, out_space.dim)``. ``kind`` holds one index, or none."""
@@ -43,9 +45,9 @@ class LinearMap(ConstantsModule):
             # Real weights act on both parts alike, so the imaginary parts are more samples of the same batch.
             parts = self.forward(torch.cat([x.real, x.imag]), weights, [index.repeat(2) for index in kind])
             return torch.complex(*parts.to(x.real.dtype).unflatten(0, (2, x.shape[0])))
-        if self.is_matrix and not kind:
-            return torch.nn.functional.linear(x, transposable(weights[0]))
         kernel = self.kernel if self.kernel is not None and (kind or self.kernel.suits(x)) else None
+        if self.is_matrix and not kind:
+            return _product(x, *weights) if kernel is None else evaluate(kernel, _product, [x, *weights])
         return evaluate(kernel, self._in_pytorch, [x, *weights], kind)
 
     def _in_pytorch(self, x: Tensor, *rest: Tensor) -> Tensor:

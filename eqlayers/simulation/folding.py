@@ -22,8 +22,8 @@ def channels_last(irreps: Any) -> Space:
 class _Fixed(ABC):
     """A linear layer whose weights never change. The spaces may have either layout."""
 
-    def __init__(self, inputs: Any, outputs: Any, dtype: torch.dtype, by_type: bool) -> None:
-        self._map = LinearMap(structure(Space(inputs)), structure(Space(outputs)), by_type, "cpu", dtype)
+    def __init__(self, inputs: Any, outputs: Any, dtype: torch.dtype) -> None:
+        self._map = LinearMap(structure(Space(inputs)), structure(Space(outputs)), "cpu", dtype)
         self._last: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __call__(self, x: Tensor, kinds: Kinds) -> Tensor:
@@ -43,7 +43,7 @@ class FoldedLinear(_Fixed):
     """One matrix for each irrep that both spaces hold, by its name."""
 
     def __init__(self, matrices: Mapping[str, Tensor], inputs: Any, outputs: Any, bias: Tensor | None = None) -> None:
-        super().__init__(inputs, outputs, next(iter(matrices.values())).dtype, False)
+        super().__init__(inputs, outputs, next(iter(matrices.values())).dtype)
         self.inputs, self.outputs, self.bias = Space(inputs), Space(outputs), bias
         self.matrices = {name: matrices[name].contiguous() for name in self._map.names}
         self._packed = PackedLinear(structure(self.inputs), structure(self.outputs), self.matrices)
@@ -77,7 +77,7 @@ class LinearByType(_Fixed):
     def __init__(
         self, matrices: Callable[[Tensor], dict[str, Tensor]], inputs: Any, outputs: Any, dtype: torch.dtype, kept: Kept
     ) -> None:
-        super().__init__(inputs, outputs, dtype, True)
+        super().__init__(inputs, outputs, dtype)
         self._matrices, self._kept = matrices, kept
         self._present: tuple[int, ...] = ()
 

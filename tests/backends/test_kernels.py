@@ -22,6 +22,7 @@ from eqlayers import (
     TensorProduct,
 )
 from eqlayers.backends.cpu import library
+from eqlayers.backends.cpu.wide import Wide
 from eqlayers.backends.kernel import partials
 from tests.backends.backends import each_kernel, running_on
 from tests.nn.layers import Channels
@@ -425,6 +426,40 @@ def test_tensors_whose_memory_does_not_hold_their_values(backend):
 def test_a_linear_layer_whose_weights_outgrow_the_cache(backend, dtype, threads):
     layer = EquivariantLinear("512x0e+256x1o+3xT2", "403x0e+512x1o+2e", dtype=dtype)
     assert_matches_torch(backend, layer, [features(layer.in_space, 125, dtype, "plain")], threads)
+
+
+@each_kernel
+@quick
+@given(st.data(), st.sampled_from(["Cinf", "Cinfv", "SO3"]), layouts, layouts, dtypes, st.sampled_from([0, 1, 7, 400]))
+def test_the_wide_linear_kernel(backend, data, group, in_layout, out_layout, dtype, batch):
+    irreps = ["0", "1", "4"] if group == "SO3" else ["{m0}", "{m1}", "{m2}"]
+    a, b = (data.draw(specs([1, 5, 16, 70, 140], irreps)) for _ in range(2))
+    into = Space(f"{a}+19x{irreps[1]}", group=group, layout=in_layout)
+    out = Space(f"7x{irreps[1]}+{b}", group=group, layout=out_layout)
+    layer = EquivariantLinear(into, out, bias=True, dtype=dtype)
+    with mock.patch.object(Wide, "pays", lambda *_: True):
+        assert_matches_torch(backend, layer, [features(into, batch, dtype, "plain")])
+
+
+@each_kernel
+@pytest.mark.parametrize(
+    "into, out, batch, kernels",
+    [
+        ("128x{m0}+128x{m1}", "128x{m0}+128x{m1}", 512, {"wide"}),
+        ("128x{m0}+128x{m1}", "128x{m0}+128x{m1}", 100, {"linear"}),
+        ("8x{m0}+8x{m1}", "8x{m0}+8x{m1}", 512, {"linear"}),
+        ("128xT1", "128xT1", 512, {"linear"}),
+        ("8xT0", "512xT0", 4096, {"wide"}),
+        ("8xT0", "512xT0", 512, set()),
+    ],
+)
+def test_a_wide_layer_on_many_samples_puts_channels_in_the_lanes(backend, into, out, batch, kernels):
+    layer = EquivariantLinear(Space(into, group="Cinf"), out)
+    x, matrix = layer.in_space.randn(batch), layer.matrix()
+    with running_on(backend, 2) as call:
+        close(layer(x), x @ matrix.T, 1e-4)
+    is_left_to_torch = backend == "baseline" and into == "8xT0"
+    assert {each.args[0] for each in call.call_args_list} == (set() if is_left_to_torch else kernels)
 
 
 @each_kernel

@@ -143,6 +143,10 @@ class Record:
         self.words = array.array("q", words)
         self.address = self.words.buffer_info()[0]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy must point to the copies of the fields."""
+        return Record, self.fields
+
 
 def _word(field: Any) -> int:
     if isinstance(field, Tensor):

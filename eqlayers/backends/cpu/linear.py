@@ -1,4 +1,4 @@
-"""The tables that ``cpp/linear.cpp`` runs on."""
+"""A linear layer's kernel, and the tables that ``cpp/linear.cpp`` runs on."""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from ..kernel import Kernel, Rows
 from . import library
 from .library import Record
 from .tiles import Stage, sums_of
+from .wide import Wide
 
 # The components that the only stage, the first of several, and each later one couple. Zeros cost nothing here.
 _STAGE_WIDTHS = 27, 27, 9
@@ -40,15 +41,14 @@ class LinearKernel(Kernel):
         self.products = sum(irrep.dim * math.prod(shapes[irrep]) for irrep in irreps)
         weights = sum(height * width for height, width in self.weight_shapes)
         self.is_small = max(self.in_width, self.out_width) <= _FEW_FEATURES and weights <= _FEW_WEIGHTS
+        self.has_scalars_only = all(term.size == 1 for term in inputs.terms + outputs.terms)
+        self._wide = Wide.between(outputs, inputs, irreps)
         self._tables: dict[torch.dtype, Record] = {}
 
     @classmethod
-    def between(cls, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...], has_kinds: bool) -> Self | None:
-        """The kernel of a layer, or ``None`` where it does not apply or PyTorch is as fast."""
-        terms = inputs.terms + outputs.terms
+    def between(cls, inputs: Structure, outputs: Structure, irreps: tuple[Irrep, ...]) -> Self | None:
+        """The kernel of a layer, or ``None`` where it does not apply."""
         if inputs.group.is_complex:
-            return None
-        if all(term.size == 1 for term in terms) and not has_kinds:  # one plain GEMM
             return None
         if max(sum(term.dim for term in space.terms) for space in (inputs, outputs)) > _MOST_FEATURES:
             return None
@@ -56,6 +56,10 @@ class LinearKernel(Kernel):
 
     def suits(self, x: Tensor) -> bool:
         """Whether the batch is long enough. The kernel computes a whole tile, however few samples are in it."""
+        if self.has_scalars_only:  # torch's matrix product does as well, unless the tensors are large
+            is_eager = not torch.compiler.is_compiling() and not torch.jit.is_tracing() and type(x) is Tensor
+            has_wide_vectors = is_eager and x.is_cpu and library.chosen in ("avx2", "avx512")
+            return has_wide_vectors and self._wide is not None and self._wide.pays(x.shape[0])
         return self.is_small or torch.compiler.is_compiling() or x.shape[0] >= _FULL_TILE
 
     def rows_of(self, indices: int) -> tuple[Rows, ...]:
@@ -74,6 +78,8 @@ class LinearKernel(Kernel):
 
     def run(self, indices: Sequence[Tensor], operands: Sequence[Any], results: Sequence[Tensor | None]) -> None:
         dtype, samples = operands[1].dtype, operands[1].shape[0]
+        if self._wide and not indices and self._wide.pays(samples):
+            return self._wide.run(operands, results)
         if dtype not in self._tables:
             self._tables[dtype] = Record(*self._build(library.NUMPY_TYPES[dtype]))
         kinds, kind = (len(operands[2]), indices[0]) if indices else (1, None)

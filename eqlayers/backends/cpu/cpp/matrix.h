@@ -36,14 +36,30 @@ template <class T> void transpose_padded(const T* from, Size height, Size width,
     }
 }
 
+// Memory that will be needed soon. A matrix product fetches it a line at a time, and so never waits for it.
+struct Ahead {
+    const Range* next;  // addresses; the last range has no end
+    Range now = {0, 0};
+
+    static constexpr Size endless = INT64_MAX;
+    bool has_more() const { return now.last != endless; }
+    INLINE void fetch() {
+        if (now.first >= now.last) now = *next++;
+        __builtin_prefetch(reinterpret_cast<const void*>(now.first), 0, 2);
+        now.first += 64;
+    }
+};
+
 // C = A B, or C += A B. A has any strides. The rows of B and C are contiguous, and `width` counts their vectors.
-template <class T> struct Gemm {
+template <class T, bool fetches = false> struct Gemm {
     const T* a;
     Size a_row, a_column;
     const T* b;
     T* c;
     Size height, width, depth;
     bool add;
+    Size stride = width * lanes<T>;  // of B and C
+    Ahead* ahead = nullptr;
 
     static constexpr Size slab = 128;  // rows of B that stay in the first-level cache
     static constexpr Size band = 384;  // rows of A that stay in the second
@@ -53,8 +69,8 @@ template <class T> struct Gemm {
             for (Size first = 0; first < depth; first += slab) {
                 Gemm part = *this;
                 part.a += top * a_row + first * a_column;
-                part.b += first * width * lanes<T>;
-                part.c += top * width * lanes<T>;
+                part.b += first * stride;
+                part.c += top * stride;
                 part.height = std::min(band, height - top);
                 part.depth = std::min(slab, depth - first);
                 part.add = add || first > 0;
@@ -71,19 +87,23 @@ template <class T> struct Gemm {
         for (; column + vectors <= width; column += vectors) {
             const T* piece = b + column * lanes<T>;
             for (Size k = 0; packs && k < depth; ++k)
-                EACH (v, vectors) store(packed + k * size + v * lanes<T>, load(piece + (k * width + v) * lanes<T>));
-            rows<most_rows, vectors>(0, column, packs ? packed : piece, packs ? size : width * lanes<T>);
+                EACH (v, vectors) store(packed + k * size + v * lanes<T>, load(piece + k * stride + v * lanes<T>));
+            rows<most_rows, vectors>(0, column, packs ? packed : piece, packs ? size : stride);
         }
         if constexpr (vectors > 1) columns<vectors / 2>(column);
     }
 
     template <int count, int vectors> void rows(Size row, Size column, const T* right, Size step) const {
-        for (; row + count <= height; row += count) block<count, vectors>(row, column, right, step);
+        for (; fetches && row + count <= height && ahead->has_more(); row += count)
+            block<count, vectors, fetches>(row, column, right, step);
+        for (; row + count <= height; row += count) block<count, vectors, false>(row, column, right, step);
         if constexpr (count > 1) rows<(count == 6 ? 4 : count / 2), vectors>(row, column, right, step);
     }
 
-    template <int count, int vectors> INLINE void block(Size row, Size column, const T* right, Size step) const {
-        const Size stride = width * lanes<T>;
+    template <int count, int vectors, bool is_fetching>
+    INLINE void block(Size row, Size column, const T* right, Size step) const {
+        const Size stride = this->stride;
+        Ahead own = is_fetching ? *ahead : Ahead{};
         const T* left = a + row * a_row;
         T* result = c + row * stride + column * lanes<T>;
         EACH (r, count)
@@ -92,12 +112,14 @@ template <class T> struct Gemm {
         Vector<T> sum[count][vectors] = {};
 #pragma GCC unroll 4
         for (Size k = 0; k < depth; ++k, left += a_column, right += step) {
+            if (is_fetching) own.fetch();
             Vector<T> factor[vectors];
             EACH (v, vectors) factor[v] = load(right + v * lanes<T>);
             EACH (r, count) {
                 EACH (v, vectors) sum[r][v] += left[r * a_row] * factor[v];
             }
         }
+        if (is_fetching) *ahead = own;
         const bool keep = add;
         EACH (r, count) {
             EACH (v, vectors) {
