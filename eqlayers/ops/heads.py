@@ -10,23 +10,27 @@ from ..spaces import Structure
 
 def split_heads(space: Structure, x: Tensor, heads: int) -> Tensor:
     _check_heads(space, heads)
-    parts = []
-    for term, part in zip(space.terms, split(x, [term.dim for term in space.terms], -1), strict=True):
-        if space.channels_last:
-            parts.append(part.unflatten(-1, (term.size, heads, term.channels // heads)).transpose(-3, -2).flatten(-2))
-        else:
-            parts.append(part.unflatten(-1, (heads, term.dim // heads)))
-    return cat(parts, -1)
+    shapes = _shapes(space, heads)
+    parts = zip(split(x, [rows * heads * width for rows, width in shapes], -1), shapes, strict=True)
+    return cat(
+        [part.unflatten(-1, (rows, heads, width)).transpose(-3, -2).flatten(-2) for part, (rows, width) in parts], -1
+    )
 
 
 def merge_heads(space: Structure, y: Tensor) -> Tensor:
-    heads, parts = int(y.shape[-2]), []
-    _check_heads(space, heads)
-    for term, part in zip(space.terms, split(y, [term.dim // heads for term in space.terms], -1), strict=True):
-        if space.channels_last:
-            part = part.unflatten(-1, (term.size, term.channels // heads)).transpose(-3, -2).flatten(-2)
-        parts.append(part.flatten(-2))
-    return cat(parts, -1)
+    _check_heads(space, heads := int(y.shape[-2]))
+    shapes = _shapes(space, heads)
+    parts = zip(split(y, [rows * width for rows, width in shapes], -1), shapes, strict=True)
+    return cat([part.unflatten(-1, shape).transpose(-3, -2).flatten(-3) for part, shape in parts], -1)
+
+
+def _shapes(space: Structure, heads: int) -> list[tuple[int, int]]:
+    """A head's share, as matrices. Neighbouring terms of equal width make one matrix, and so need one copy."""
+    shapes: list[tuple[int, int]] = []
+    for term in space.terms:
+        rows, width = (term.size, term.channels // heads) if space.channels_last else (1, term.dim // heads)
+        shapes.append((rows + shapes.pop()[0] if shapes and shapes[-1][1] == width else rows, width))
+    return shapes
 
 
 def _check_heads(space: Structure, heads: int) -> None:
