@@ -17,7 +17,8 @@ template <class T> struct Program {
 
 // Where the staged rows of some items are. Narrow items run together, so that they share the reading of the code.
 template <class T> struct Items {
-    static constexpr int most = registers / 8, vectors = registers / 4;
+    // AVX2 lacks the registers for eight vectors, but spilling some costs less than reading the code twice.
+    static constexpr int most = registers / 8, vectors = vector_bytes >= 32 ? 8 : registers / 4;
     const T* data[max_operands][most];
     T* result[max_operands][most];
 };
