@@ -80,6 +80,13 @@ def _transformed(function: type[KernelFunction]) -> type[torch.autograd.Function
 PyTorchPath = Callable[..., Tensor]
 
 
+class Origin(NamedTuple):
+    """A call's first input is ``make(source)``. The source is saved in its place, to make it anew when needed."""
+
+    make: Callable[[Tensor], Tensor]
+    source: Tensor
+
+
 class Task:
     """Which partial derivatives a call computes. Its tensors are ``count`` indices, then the operands.
 
@@ -87,13 +94,19 @@ class Task:
     for tensors.
     """
 
-    __slots__ = ("count", "in_pytorch", "is_plain", "kernel", "wanted")
+    __slots__ = ("count", "in_pytorch", "is_plain", "kernel", "origin", "wanted")
 
     def __init__(
-        self, kernel: Kernel, in_pytorch: PyTorchPath | None, wanted: list[int], count: int, is_plain: bool = False
+        self,
+        kernel: Kernel,
+        in_pytorch: PyTorchPath | None,
+        wanted: list[int],
+        count: int,
+        is_plain: bool = False,
+        origin: Origin | None = None,
     ) -> None:
         self.kernel, self.in_pytorch, self.wanted, self.count = kernel, in_pytorch, wanted, count
-        self.is_plain = is_plain
+        self.is_plain, self.origin = is_plain, origin
 
 
 def apply(task: Task, *tensors: Any) -> Sequence[Tensor]:
@@ -116,6 +129,8 @@ class Partials(KernelFunction):
         for number in _unneeded(task.kernel.factors, tuple(task.wanted), ctx.needs_input_grad[task.count + 1 :]):
             if (x := saved[task.count + number]) is not None:
                 saved[task.count + number], ctx.unsaved[number] = None, _Unsaved(x.shape, x.dtype, x.device)
+        if task.origin:
+            saved[task.count + 1] = task.origin.source
         ctx.save_for_backward(*saved)
 
     @staticmethod
@@ -126,6 +141,8 @@ class Partials(KernelFunction):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         task, tensors = ctx.task, list(ctx.saved_tensors)
+        if task.origin:
+            tensors[task.count + 1] = task.origin.make(tensors[task.count + 1])
         for number, unsaved in ctx.unsaved.items():
             tensors[task.count + number] = shape_only(*unsaved)
         indices, operands = tensors[: task.count], tensors[task.count :]

@@ -6,6 +6,7 @@ from .convolution import Convolution
 from .dropout import Dropout
 from .frames import EdgeFrames
 from .gate import GatedActivation
+from .given_gate import Gate
 from .harmonics import CartesianHarmonics
 from .linear import EquivariantLinear
 from .norm import NormLayer
@@ -23,6 +24,7 @@ __all__ = [
     "Dropout",
     "EdgeFrames",
     "EquivariantLinear",
+    "Gate",
     "GatedActivation",
     "NormLayer",
     "RadialBasis",

@@ -20,8 +20,8 @@ class EdgeFrames(Layer):
     no parameters.
 
     The frame's other two axes are arbitrary, and jump where a bond crosses the plane z = 0. That shows in no result or
-    derivative, provided that both methods get the same bonds. A bond no longer than 10⁻¹² counts as one along z, and
-    has a gradient of zero. Its message is finite, but not equivariant.
+    derivative, provided that both methods get the same bonds, and the layers between them are equivariant. A bond no
+    longer than 10⁻¹² counts as one along z, and has a gradient of zero. Its message is finite, but not equivariant.
 
     ``local_space`` has the group ``"Cinfv"`` under O(3) and ``"Cinf"`` under SO(3), and the layout of ``space``. It has
     one term for each irrep: ``{m0}``, ``{m1}`` and so on, where m is called the *order*. A term's channels run over the
@@ -70,20 +70,24 @@ class EdgeFrames(Layer):
     def extra_repr(self) -> str:
         return f"{self.space}{'' if self.max_order is None else f', max_order={self.max_order}'}"
 
-    def forward(self, x: Tensor, bonds: Tensor, index: Tensor) -> Tensor:
-        return self.gather(x, bonds, index)
+    def forward(self, x: Tensor, bonds: Tensor, index: Tensor, factors: Tensor | None = None) -> Tensor:
+        return self.gather(x, bonds, index, factors)
 
-    def gather(self, x: Tensor, bonds: Tensor, index: Tensor) -> Tensor:
+    def gather(self, x: Tensor, bonds: Tensor, index: Tensor, factors: Tensor | None = None) -> Tensor:
         """Returns, for each edge, the features of one node in that edge's frame.
 
         Args:
             x: The nodes' features.
             bonds: Each edge's vector. Only its direction counts.
-            index: Each edge's node, such as its source.
+            index: Each edge's node, such as its source. It may also be a whole ``edge_index``. The result then has the
+                features of both ends side by side, and its space is ``local_space + local_space``.
+            factors: A number for each channel of the result, such as a radial filter, or one for all of them. This is
+                the same as a call of :meth:`Space.scale` on the result, but stores nothing more for each edge.
 
         Shape:
-            - Inputs: ``(nodes, space.dim)``, ``(edges, 3)`` and ``(edges,)``
-            - Output: ``(edges, local_space.dim)``
+            - Inputs: ``(nodes, space.dim)``, ``(edges, 3)``, and ``(edges,)`` or ``(2, edges)``
+            - factors: ``(edges, local_space.channels)`` or ``(edges, 1)``. Both ends have twice the channels.
+            - Output: ``(edges, local_space.dim)``, or twice as wide with both ends
 
         Examples:
             >>> x, bonds = torch.tensor([[3.0, 0.0, 4.0]]), torch.tensor([[6.0, 0.0, 8.0]])
@@ -93,10 +97,15 @@ class EdgeFrames(Layer):
         check_features(x, self.space)
         if x.ndim != 2:
             raise ValueError(f"expected x (nodes, {self.space.dim}), got shape {tuple(x.shape)}")
-        index = _checked_index(bonds, index, x.shape[0])
-        return self._turning.gather(self._floating(x), self._floating(bonds), index)
+        axes = (2,) if isinstance(index, Tensor) and index.ndim == 2 else ()
+        index, ends = _checked_index(bonds, index, x.shape[0], *axes), 1 + len(axes)
+        x, bonds, given = self._floating(x), self._floating(bonds), self._factors(factors, bonds, ends)
+        if ends == 1:
+            return self._turning.gather(x, bonds, given, index, ends)
+        h = self._turning.gather(x, bonds, given, index.T.flatten(), ends)
+        return h.reshape(bonds.shape[0], ends * self.local_space.dim)
 
-    def scatter(self, h: Tensor, bonds: Tensor, index: Tensor, nodes: int) -> Tensor:
+    def scatter(self, h: Tensor, bonds: Tensor, index: Tensor, nodes: int, factors: Tensor | None = None) -> Tensor:
         """Turns each edge's features back, and returns their sum at each node. It is the transpose of :meth:`gather`.
 
         Args:
@@ -104,9 +113,12 @@ class EdgeFrames(Layer):
             bonds: The vectors that :meth:`gather` got.
             index: Each edge's node, such as its target.
             nodes: The number of rows of the result.
+            factors: A number by which each channel of ``h`` is multiplied first, such as an attention's weight, or one
+                for all of them, such as a cutoff function.
 
         Shape:
             - Inputs: ``(edges, local_space.dim)``, ``(edges, 3)`` and ``(edges,)``
+            - factors: ``(edges, local_space.channels)`` or ``(edges, 1)``
             - Output: ``(nodes, space.dim)``
 
         Examples:
@@ -119,14 +131,30 @@ class EdgeFrames(Layer):
         index = _checked_index(bonds, index, nodes)
         if h.shape[:-1] != bonds.shape[:1]:
             raise ValueError(f"expected a row of h for each of the {len(bonds)} bonds, got shape {tuple(h.shape)}")
-        return self._turning.scatter(self._floating(h), self._floating(bonds), index, index.new_zeros(nodes))
+        given = self._factors(factors, bonds, 1)
+        return self._turning.scatter(self._floating(h), self._floating(bonds), given, index, index.new_zeros(nodes))
+
+    def _factors(self, factors: Tensor | None, bonds: Tensor, ends: int) -> list[Tensor]:
+        """With a row for each end of each edge."""
+        if factors is None:
+            return []
+        edges, channels = bonds.shape[0], self.local_space.channels
+        if not isinstance(factors, Tensor):
+            raise TypeError(f"the factors are a torch.Tensor, got {type(factors).__name__}")
+        if factors.ndim != 2 or factors.shape[0] != edges or factors.shape[1] not in (1, ends * channels):
+            raise ValueError(
+                f"expected factors ({edges}, {ends * channels}) for the channels of {self.local_space}"
+                f"{' at both ends' * (ends - 1)}, or ({edges}, 1); got shape {tuple(factors.shape)}"
+            )
+        width = 1 if factors.shape[1] == 1 else channels
+        return [self._floating(factors).expand(edges, ends * width).reshape(edges * ends, width)]
 
 
-def _checked_index(bonds: Tensor, index: Tensor, nodes: int) -> Tensor:
+def _checked_index(bonds: Tensor, index: Tensor, nodes: int, *axes: int) -> Tensor:
     if not isinstance(bonds, Tensor) or bonds.is_complex():
         raise TypeError(f"bonds is a real tensor (edges, 3), got {getattr(bonds, 'dtype', type(bonds).__name__)}")
     if bonds.ndim != 2 or bonds.shape[1] != 3:
         raise ValueError(f"expected bonds (edges, 3), got shape {tuple(bonds.shape)}")
-    index = check_index("index", index, (bonds.shape[0],))
+    index = check_index("index", index, (*axes, bonds.shape[0]))
     check_range("index", index, nodes, "nodes")
     return index

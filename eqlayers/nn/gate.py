@@ -59,8 +59,7 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(space, device, dtype)
-        if not callable(activation) or isinstance(activation, type):
-            raise TypeError(f"activation is a function of a tensor, such as torch.tanh; got {activation!r}")
+        check_activation(activation)
         self.activation, self.norms = activation, check_flag("norms", norms)
         group, dtype = structure(self.space).group, structure(self.space).dtype(dtype)
         trivial = group.irrep(group.trivial)
@@ -98,7 +97,7 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         return self._evaluate(self.space, x, self.weight, self.bias)
 
     def _circuit(self) -> Circuit | None:
-        name = _kernel_name(self.activation)
+        name = kernel_name(self.activation)
         return name and gate_circuit(structure(self.space), name, SMOOTHING, self.norms)
 
     def _in_pytorch(self, x: Tensor, *weights: Tensor) -> Tensor:
@@ -118,7 +117,12 @@ class GatedActivation(SpaceLayer, CircuitLayer):
         return structure(self.space).merge([term * gate for term, gate in pairs])
 
 
-def _kernel_name(activation: Callable[[Tensor], Tensor]) -> Literal["sigmoid", "silu"] | None:
+def check_activation(activation: object) -> None:
+    if not callable(activation) or isinstance(activation, type):
+        raise TypeError(f"activation is a function of a tensor, such as torch.tanh; got {activation!r}")
+
+
+def kernel_name(activation: Callable[[Tensor], Tensor]) -> Literal["sigmoid", "silu"] | None:
     """A subclass may compute something else, and a hook expects the module to be called."""
     kind: object = activation
     if isinstance(activation, nn.Module):

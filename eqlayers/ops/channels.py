@@ -20,7 +20,7 @@ def dot(space: Structure, x: Tensor, y: Tensor) -> Tensor:
 
 
 def scale(space: Structure, x: Tensor, factors: Tensor) -> Tensor:
-    return _run(space, True, _scale_in_pytorch, factors, x)
+    return _run(space, True, scale_in_pytorch, factors, x)
 
 
 def norm(space: Structure, x: Tensor, eps: float) -> Tensor:
@@ -43,6 +43,6 @@ def _dot_in_pytorch(space: Structure, x: Tensor, y: Tensor) -> Tensor:
     return cat([term.sum(1) for term in space.matrices(products)], 1)
 
 
-def _scale_in_pytorch(space: Structure, factors: Tensor, x: Tensor) -> Tensor:
+def scale_in_pytorch(space: Structure, factors: Tensor, x: Tensor) -> Tensor:
     shares = split(factors.unsqueeze(1), [term.channels for term in space.terms], 2)
     return space.merge([term * share for term, share in zip(space.matrices(x), shares, strict=True)]).contiguous()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._torch import is_in_forward_mode, is_old_batched, is_wrapped, missing, transforms_are_active
-from ..backends.autograd import Partials, PyTorchPath, Task, apply
+from ..backends.autograd import Origin, Partials, PyTorchPath, Task, apply
 from ..backends.cpu import library
 from ..backends.kernel import Kernel
 from ..backends.tensors import (
@@ -32,11 +32,13 @@ def evaluate(
     inputs: Sequence[Tensor],
     indices: Sequence[Tensor] = (),
     triton: TritonKernel | None = None,
+    origin: Origin | None = None,
 ) -> Tensor:
     """``in_pytorch(*inputs, *indices)``, by a kernel where that is possible."""
     indices = indices and [bare_index(index) for index in indices]
     if kernel is not None and _is_ordinary_call(inputs, indices):
-        return Partials.call_plain(Task(kernel, in_pytorch, [0], len(indices), True), *indices, None, *inputs)[0]
+        task = Task(kernel, in_pytorch, [0], len(indices), True, origin)
+        return Partials.call_plain(task, *indices, None, *inputs)[0]
     chosen = choose(kernel, inputs, indices, triton)
     return in_pytorch(*inputs, *indices) if chosen is None else run(chosen, in_pytorch, inputs, indices)
 

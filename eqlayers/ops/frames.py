@@ -1,18 +1,24 @@
 """Turning features into the frames of edges and back: the PyTorch path, and the kernels."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends.autograd import Origin, PyTorchPath
 from ..backends.constants import ConstantsModule, Device
 from ..backends.cpu.product import ProductKernel
+from ..backends.kernel import Kernel, Rows
 from ..backends.pytorch.basis import ChangeOfBasis
 from ..backends.pytorch.functional import cat, split, sum_messages
 from ..spaces import Structure
 from ..tables.circuits import Circuit
-from ..tables.frames import SHORTEST, local_counts, splits_of, transposed, turn_circuit, turning_form
+from ..tables.frames import SHORTEST, local_counts, splits_of, transposed, turn_circuit, turning_form, with_factors
 from ..tables.harmonics import raising
 from . import pointwise
+from .channels import scale_in_pytorch
 from .dispatch import evaluate
 
 _MOST_COMPONENTS = 1024  # of one channel of all terms: the kernel's change of basis is one matrix
@@ -55,22 +61,41 @@ class Turning(ConstantsModule):
             self._register_array(f"rows_{number}", selection, device, dtype)
         for l in range(2, self.weights[-1] + 1):
             self._register_constant(f"raising_{l}", raising(3, l), device, dtype)
-        self.gathering = self.scattering = None
+        # For calls with no factors, with one for each edge, and with one for each local channel.
+        self.gathering: list[Kernel | None] = [None] * 3
+        self.scattering: list[Kernel | None] = [None] * 3
         if sum(term.size for term in space.terms) <= _MOST_COMPONENTS:
-            form = turning_form(space, local, max_order)
-            self.gathering = ProductKernel.of(form, ("own", "own", 0))
-            self.scattering = ProductKernel.of(transposed(form), (0, "own", "own"))
+            plain = turning_form(space, local, max_order)
+            for way, form in enumerate([plain, with_factors(plain, local, True), with_factors(plain, local, False)]):
+                own: list[Rows] = ["own"] * (len(form.operands) - 1)
+                self.gathering[way] = ProductKernel.of(form, (*own, 0))
+                self.scattering[way] = ProductKernel.of(transposed(form), (0, *own))
 
-    def gather(self, x: Tensor, bonds: Tensor, index: Tensor) -> Tensor:
-        return evaluate(self.gathering, self._gather_in_pytorch, [self._turns(bonds).to(x.dtype), x], [index])
+    def gather(self, x: Tensor, bonds: Tensor, factors: Sequence[Tensor], index: Tensor, ends: int) -> Tensor:
+        """``factors`` holds one tensor, or none. It and ``index`` have ``ends`` neighbouring rows for each bond."""
+        return self._run(self.gathering, self._gather_in_pytorch, bonds, ends, [*factors, x], [index])
 
-    def scatter(self, h: Tensor, bonds: Tensor, index: Tensor, sized: Tensor) -> Tensor:
+    def scatter(self, h: Tensor, bonds: Tensor, factors: Sequence[Tensor], index: Tensor, sized: Tensor) -> Tensor:
         """``sized`` is as long as the result."""
-        return evaluate(self.scattering, self._scatter_in_pytorch, [self._turns(bonds).to(h.dtype), h], [index, sized])
+        return self._run(self.scattering, self._scatter_in_pytorch, bonds, 1, [*factors, h], [index, sized])
 
-    def _turns(self, bonds: Tensor) -> Tensor:
+    def _run(
+        self,
+        kernels: Sequence[Kernel | None],
+        in_pytorch: PyTorchPath,
+        bonds: Tensor,
+        ends: int,
+        inputs: Sequence[Tensor],
+        indices: Sequence[Tensor],
+    ) -> Tensor:
+        kernel = kernels[0 if len(inputs) == 1 else 1 if inputs[0].shape[1] == 1 else 2]
+        turns = functools.partial(self._turns, ends, inputs[-1].dtype)
+        return evaluate(kernel, in_pytorch, [turns(bonds), *inputs], indices, origin=Origin(turns, bonds))
+
+    def _turns(self, ends: int, dtype: torch.dtype, bonds: Tensor) -> Tensor:
         bonds = bonds.to(torch.promote_types(bonds.dtype, torch.float32))
-        return pointwise.evaluate(self._circuit, self._turns_in_pytorch, [bonds])
+        turns = pointwise.evaluate(self._circuit, self._turns_in_pytorch, [bonds]).to(dtype)
+        return turns if ends == 1 else turns.unsqueeze(1).expand(-1, ends, -1).flatten(0, 1)
 
     def _circuit(self) -> Circuit:
         return turn_circuit(self.space, self.max_order)
@@ -89,18 +114,26 @@ class Turning(ConstantsModule):
         parts = split(turns, [rows * columns for rows, columns in self.shapes], 1)
         return [part.unflatten(1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
-    def _gather_in_pytorch(self, turns: Tensor, x: Tensor, index: Tensor) -> Tensor:
+    def _gather_in_pytorch(self, turns: Tensor, *rest: Tensor) -> Tensor:
+        *factors, x, index = rest
         pieces: list[list[Tensor]] = [[] for _ in self.copies]
         for number, (block, part) in enumerate(zip(self._blocks(turns), self.basis.analyze(x), strict=True)):
             turned = split(block @ part.index_select(0, index), self.dims[number], 1)
             for term, piece in zip(self.terms[number], turned, strict=True):
                 pieces[term].append(piece)
-        return self.local.merge([cat(each, 2) for each in pieces]).contiguous()
+        return self._scaled(self.local.merge([cat(each, 2) for each in pieces]).contiguous(), *factors)
 
-    def _scatter_in_pytorch(self, turns: Tensor, h: Tensor, index: Tensor, sized: Tensor) -> Tensor:
-        pieces = [list(split(term, n, 2)) for term, n in zip(self.local.matrices(h), self.copies, strict=True)]
+    def _scatter_in_pytorch(self, turns: Tensor, *rest: Tensor) -> Tensor:
+        *factors, h, index, sized = rest
+        local = self.local.matrices(self._scaled(h, *factors))
+        pieces = [list(split(term, n, 2)) for term, n in zip(local, self.copies, strict=True)]
         parts = []
         for block, terms in zip(self._blocks(turns), self.terms, strict=True):
             turned = block.mT @ cat([pieces[term].pop(0) for term in terms], 1)
             parts.append(sum_messages(turned.flatten(1), index, sized.shape[0]).unflatten(1, turned.shape[1:]))
         return self.basis.synthesize(parts)
+
+    def _scaled(self, h: Tensor, factors: Tensor | None = None) -> Tensor:
+        if factors is None:
+            return h
+        return h * factors if factors.shape[1] == 1 else scale_in_pytorch(self.local, factors, h)

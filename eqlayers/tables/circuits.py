@@ -33,7 +33,10 @@ ONE = Node(1)
 
 @dataclass(frozen=True, eq=False)
 class Input(Node):
-    """A tensor ``(samples, width)``, or ``(width,)`` if all samples share it."""
+    """A tensor ``(samples, width)``, or ``(width,)`` if all samples share it.
+
+    A call's tensors of samples may also all be ``(rows, width, channels)``. Each channel of each row is then a sample.
+    """
 
     is_shared: bool = False
 
@@ -143,6 +146,10 @@ class Circuit:
         self.nodes = in_order(node for output in outputs for node in nodes_of(output))
         self.compiled: dict[Any, Any] = {}  # for whatever runs it
         self._pullbacks: dict[tuple[tuple[int, ...], tuple[int, ...]], Circuit] = {}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Circuit":
+        """Nodes are told apart by their identity, so a copy of ``ONE`` would be a node that nothing computes."""
+        return self
 
     def pullback(self, given: tuple[int, ...], wanted: tuple[int, ...]) -> "Circuit":
         """From all inputs, then the gradients of the ``given`` outputs, to the gradients of the ``wanted`` inputs."""

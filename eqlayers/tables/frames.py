@@ -87,9 +87,43 @@ def turning_form(space: Structure, local: Structure, max_order: int | None) -> F
     return Form(operands, np.concatenate(parts), np.ones(sum(map(len, parts))))
 
 
+def with_factors(form: Form, local: Structure, is_shared: bool) -> Form:
+    """With a factor for each local channel after the turn, or one that all of them share."""
+    h, turn, features = form.operands
+    channel = channel_of_each(local)[h.start]
+    starts, first, part = np.unique(channel, return_index=True, return_inverse=True)
+    factors = packed_operand([1]) if is_shared else plain_operand(local.channels, h.channels[first], starts)
+    column = np.zeros_like(part) if is_shared else part
+    return Form((h, turn, factors, features), np.insert(form.parts, 2, column[form.parts[:, 0]], axis=1), form.values)
+
+
 def transposed(form: Form) -> Form:
-    """Of the features, the turn and the local features."""
-    return Form(form.operands[::-1], form.parts[:, ::-1].copy(), form.values)
+    """With the features first, and the local features last."""
+    order = [-1, *range(1, len(form.operands) - 1), 0]
+    return Form(tuple(form.operands[number] for number in order), form.parts[:, order], form.values)
+
+
+def channel_of_each(space: Structure) -> Indices:
+    """For each number of a feature vector, its channel, counted over all terms."""
+    found, first = [], 0
+    for term in space.terms:
+        channels = first + np.arange(term.channels)
+        found.append(np.tile(channels, term.size) if space.channels_last else np.repeat(channels, term.size))
+        first += term.channels
+    return np.concatenate(found)
+
+
+def origins_of(space: Structure, max_order: int | None) -> Indices:
+    """For each local channel, the channel of ``space`` that it comes from."""
+    splits, firsts = splits_of(space, max_order), np.cumsum([0, *(term.channels for term in space.terms)])
+    found = [
+        np.tile(first + np.arange(term.channels), term.irreps.get(split.irrep, 0))
+        for irrep in local_counts(splits)
+        for split in splits
+        if irrep in split.local
+        for term, first in zip(space.terms, firsts, strict=False)
+    ]
+    return np.concatenate(found)
 
 
 @constant

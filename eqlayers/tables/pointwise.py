@@ -115,10 +115,34 @@ def gate_circuit(
         return None
     weight = Matrix((bias.width, invariants.width))
     mixed = add(times(Multiply(bias.width, weight, False, invariants), ONE), times(bias, ONE))
-    gates = function("sigmoid", mixed)
-    if activation == "silu":
-        gates = add(times(gates, mixed))
-    return Circuit([x, weight, bias], [_scaled(terms, parts, gates)])
+    return Circuit([x, weight, bias], [_scaled(terms, parts, _activated(mixed, activation))])
+
+
+@constant
+def given_gate_circuit(space: Structure, width: int, columns: tuple[int, ...]) -> Circuit | None:
+    """A row of ``width`` numbers ends in the features. Each channel gets the sigmoid of the number in its column."""
+    if not _takes(space):
+        return None
+    x, (read, gate_of) = Input(width), np.unique(columns, return_inverse=True)
+    gates = function("sigmoid", add(products(np.arange(len(read)), x, read)))
+    terms = list(placed_terms(space))
+    parts = [_symmetric_part(x, placed._replace(features=placed.features + width - space.dim)) for placed in terms]
+    return Circuit(
+        [x], [_scaled([placed._replace(channels=gate_of[placed.channels]) for placed in terms], parts, gates)]
+    )
+
+
+@constant
+def grid_circuit(components: int, points: int, activation: Literal["sigmoid", "silu"]) -> Circuit:
+    """Of one channel, the matrix that gives its values at some points, and the matrix that takes those back."""
+    x, to_grid, from_grid = Input(components), Matrix((points, components)), Matrix((components, points))
+    values = _activated(Multiply(points, to_grid, False, x), activation)
+    return Circuit([x, to_grid, from_grid], [Output(Multiply(components, from_grid, False, values))])
+
+
+def _activated(x: Node, activation: Literal["sigmoid", "silu"]) -> Node:
+    sigmoid = function("sigmoid", x)
+    return add(times(sigmoid, x)) if activation == "silu" else sigmoid
 
 
 def _invariant_copies(terms: list[_Placed]) -> Iterator[tuple[_Placed, list[Sparse], Indices]]:

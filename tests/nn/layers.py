@@ -12,6 +12,7 @@ from eqlayers import (
     EdgeFrames,
     EquivariantLinear,
     EquivariantMLP,
+    Gate,
     GatedActivation,
     NormLayer,
     RadialBasis,
@@ -93,6 +94,25 @@ class Framed(nn.Module):
         return y.view(*x.shape[:-1], 16)
 
 
+class BothEnds(nn.Module):
+    """Each sample is an edge, whose bond is its source's first vector. Both turns have factors."""
+
+    def __init__(self, **options):
+        super().__init__()
+        self.frames = EdgeFrames(Space("2xT1+2xT0", layout="channels_last"), **options)
+        self.gate, local = Gate(self.frames, **options), self.frames.local_space
+        self.linear = EquivariantLinear(local + local, self.gate.in_space, **options)
+        self.in_space = self.out_space = self.frames.space
+
+    def forward(self, x):
+        flat = x.reshape(-1, 8)
+        source, bonds, scalars = torch.arange(flat.shape[0], device=x.device), flat[:, 0:6:2], flat[:, 6:]
+        edge_index = torch.stack([source + flat.shape[0], source])
+        h = self.frames.gather(torch.cat([flat, 2 * flat]), bonds, edge_index, scalars.repeat(1, 6))
+        y = self.frames.scatter(self.gate(self.linear(h)), bonds, source, flat.shape[0], scalars[:, :1])
+        return y.view(*x.shape[:-1], 8)
+
+
 class Radial(RadialBasis):
     """Of a scalar, whose zero is the length zero."""
 
@@ -123,6 +143,13 @@ class Squared(SphereGrid):
 
     def forward(self, x):
         return self.from_grid(self.to_grid(x).square())
+
+
+class Activated(SphereGrid):
+    """The rule is so fine that its error is that of rounding."""
+
+    def forward(self, x):
+        return self.activate(x)
 
 
 class Heads(Dropout):
@@ -184,6 +211,9 @@ MAKERS = {
     "symmetrized": lambda **k: Symmetrized(Space("2x[ijk=ikj]", group="3m"), **k).eval(),
     "spherical_chosen": lambda **k: SphericalHarmonics([3, 0], True, **k),
     "frames": Framed,
+    "frames_both_ends": BothEnds,
+    "given_gate": lambda **k: Gate(MIXED, **k),
+    "sphere_activated": lambda **k: Activated("3xT0+3xT1", 77, **k),
     "sphere": lambda **k: Squared("2xT1+2x[ij=ji]", 6, **k),
     "heads": lambda **k: Heads("2xT0+4xT1", **k).eval(),
     "linear_kinds": lambda **k: SecondKind(EquivariantLinear("T0+2xT2", "T2", True, kinds=3, **k)),
@@ -191,7 +221,7 @@ MAKERS = {
 
 
 def ends(layer):
-    return (layer.space,) * 2 if hasattr(layer, "space") else (layer.in_space, layer.out_space)
+    return (layer.in_space, layer.out_space) if hasattr(layer, "in_space") else (layer.space,) * 2
 
 
 def sample(layer, *batch, dtype=F64):

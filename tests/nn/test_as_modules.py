@@ -81,6 +81,13 @@ def test_copies(make, layer):
         assert torch.equal(other(x), expected)
 
 
+def test_a_copy_of_an_unused_layer_has_the_same_gradient(make):
+    layer = make(dtype=F64)
+    others, x = [copy.deepcopy(layer), pickle.loads(pickle.dumps(layer))], sample(layer, 3).requires_grad_()
+    *found, expected = (torch.autograd.grad(each(x).sin().sum(), x)[0] for each in (*others, layer))
+    assert all(torch.equal(gradient, expected) for gradient in found)
+
+
 def test_meta_device(make, layer):
     x = sample(layer, 3)
     with torch.device("meta"):

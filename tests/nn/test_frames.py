@@ -107,6 +107,41 @@ def test_scatter_is_the_transpose_of_gather_and_the_kernels_are_the_pytorch_path
         close(messages(frames, torch.nn.Identity(), x, bonds), x, 1e-10)
 
 
+@each_backend
+@settings(max_examples=10)
+@given(spaces, st.sampled_from([None, 1]), st.sampled_from([0, 1, 37]), st.booleans(), st.booleans())
+def test_factors_are_a_scale_and_both_ends_lie_side_by_side(backend, space, order, edges, is_shared, on_items):
+    frames, edge_index = EdgeFrames(space, order, dtype=F64), torch.randint(4, (2, edges))
+    local, (source, target) = frames.local_space, edge_index
+    widths = local.dim, 3, *((1, 1) if is_shared else (2 * local.channels, local.channels))
+    inputs = [torch.randn(5, space.dim, dtype=F64), *(torch.randn(edges, width, dtype=F64) for width in widths)]
+
+    def fused(x, h, bonds, before, after):
+        results = frames.gather(x, bonds, edge_index, before), frames.scatter(h, bonds, target, 5, after)
+        return torch.cat([each.flatten() for each in results])
+
+    def apart(x, h, bonds, before, after):
+        ends = torch.cat([frames.gather(x, bonds, source), frames.gather(x, bonds, target)], 1)
+        gathered = (local + local).scale(ends, before.expand(-1, 2 * local.channels))
+        summed = frames.scatter(local.scale(h, after.expand(-1, local.channels)), bonds, target, 5)
+        return torch.cat([gathered.flatten(), summed.flatten()])
+
+    with running_on(backend, 3, "items" if on_items else "channels"):
+        found = with_two_derivatives(fused, *inputs)
+    with running_on("torch"):
+        close(found, with_two_derivatives(apart, *inputs), 1e-6)
+
+
+@pytest.mark.parametrize("backend", KERNELS)
+def test_the_kernels_store_no_wigner_matrix(backend):
+    frames, index, saved = EdgeFrames("2x6e"), torch.randint(4, (100,)), []
+    x, bonds = frames.space.randn(4).requires_grad_(), torch.randn(100, 3, requires_grad=True)
+    with running_on(backend), torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x) or x, lambda x: x):
+        h = frames.gather(x, bonds, index)
+        frames.scatter(h, bonds, index, 4)
+    assert {each.data_ptr() for each in saved if each.is_floating_point()} == {y.data_ptr() for y in (x, bonds, h)}
+
+
 def test_the_order_of_the_local_channels():
     frames = EdgeFrames(Space("2xT1 + T0 + T1e", layout="channels_last"))
     assert frames.local_space == Space("3x{m0} + {m0-} + 3x{m1}", group="Cinfv", layout="channels_last")
@@ -158,6 +193,11 @@ def test_bad_input_is_refused():
         (lambda: frames.gather(x, bonds.numpy(), index), TypeError, "bonds is a real tensor"),
         (lambda: frames.gather(x, bonds, index[:3]), ValueError, r"expected index of shape \(4,\)"),
         (lambda: frames.gather(x, bonds, index + 1), IndexError, "index holds 2"),
+        (lambda: frames.gather(x, bonds, index.repeat(3, 1)), ValueError, r"expected index of shape \(2, 4\)"),
+        (lambda: frames.gather(x, bonds, index, bonds), ValueError, r"expected factors \(4, 2\)"),
+        (lambda: frames.gather(x, bonds, index.repeat(2, 1), bonds[:, :2]), ValueError, r"\(4, 4\) .* at both ends"),
+        (lambda: frames.scatter(bonds, bonds, index, 2, bonds[:, 0]), ValueError, r"or \(4, 1\); got shape \(4,\)"),
+        (lambda: frames.scatter(bonds, bonds, index, 2, 0.5), TypeError, "the factors are a torch.Tensor"),
         (lambda: frames.scatter(x, bonds, index, 2), ValueError, "each of the 4 bonds"),
         (lambda: frames.scatter(bonds, bonds, index, 1), IndexError, "there are 1 nodes"),
         (lambda: frames.scatter(bonds, bonds, index, 2.0), ValueError, "nodes is the number of rows"),

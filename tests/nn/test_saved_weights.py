@@ -14,11 +14,14 @@ import eqlayers
 from eqlayers import (
     BatchNorm,
     Bias,
+    EdgeFrames,
     EquivariantLinear,
     EquivariantMLP,
+    Gate,
     GatedActivation,
     NormLayer,
     Space,
+    SphereGrid,
     SymmetricPower,
     TensorProduct,
 )
@@ -108,7 +111,30 @@ SUBGROUP_LAYERS = {
     if name != "mlp" or group in ("O2", "-43m", "Cinf")
 }
 SUBGROUP_LAYERS["regular mlp"] = lambda: EquivariantMLP(Space("T1", group="3m"), "T2", hidden="3xregular")
+
+
+class InFrames(torch.nn.Module):
+    """It pins the order and the signs of the local components and of the gates, and the frame's other axes."""
+
+    def __init__(self, spec, group, layout):
+        super().__init__()
+        self.frames = EdgeFrames(Space(spec, group=group, layout=layout), 2)
+        self.gate, local = Gate(self.frames), self.frames.local_space
+        self.linear = EquivariantLinear(local + local, self.gate.in_space)
+        self.grid = SphereGrid(self.frames) if "T" not in spec else None
+
+    def forward(self, x, bonds, edge_index):
+        h = self.gate(self.linear(self.frames.gather(x, bonds, edge_index)))
+        return self.frames.scatter(self.grid.activate(h) if self.grid else h, bonds, edge_index[1], len(x))
+
+
+FRAME_LAYERS = {
+    f"{spec} under {group}": functools.partial(InFrames, spec, group, layout)
+    for spec, layout in (("2xT1+T0+T2+3e", "channels_first"), ("2x0e+2x1o+2x3o", "channels_last"))
+    for group in ("O3", "SO3")
+}
 FILES = {
+    "frame_layers_v1.pt": FRAME_LAYERS,
     "layers_v1.pt": LAYERS,
     "later_layers_v1.pt": LATER_LAYERS,
     "plane_layers_v1.pt": PLANE_LAYERS,

@@ -6,11 +6,13 @@ import pickle
 import pytest
 import torch
 from e3nn import o3
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from eqlayers import Space, SphereGrid, SphericalHarmonics
+from eqlayers import EdgeFrames, Space, SphereGrid, SphericalHarmonics
 from eqlayers.testing import assert_equivariant, equivariance_error
+from tests.backends.backends import KERNELS, running_on
+from tests.nn.test_frames import messages, with_two_derivatives
 from tests.reference import F64, LAYOUTS, close
 
 weight_lists = st.lists(st.integers(0, 7), min_size=1, max_size=4, unique=True)
@@ -67,6 +69,44 @@ def test_the_default_degree_keeps_a_silu_s_error_under_a_hundredth(highest):
         error = equivariance_error(lambda x, g=grid: g.from_grid(torch.nn.functional.silu(g(x))), *[grid.space] * 2)
         assert error < 0.01
         assert 0.9 < grid(grid.space.randn(500)).std() < 1.1
+
+
+@given(weight_lists, st.integers(1, 3), st.sampled_from(LAYOUTS), st.sampled_from(["O3", "SO3"]), st.integers(0, 7))
+def test_a_grid_in_a_frame_has_the_signal_of_the_orders_that_it_keeps(weights, channels, layout, group, order):
+    """A bond along z has the frame of the axes."""
+    frames = EdgeFrames(signal(weights, channels, layout=layout, group=group), order, dtype=F64)
+    grid, bonds = SphereGrid(frames, 2 * min(order, max(weights)), dtype=F64), torch.eye(3, dtype=F64)[2:]
+    kept = messages(frames, torch.nn.Identity(), frames.space.randn(1, dtype=F64), bonds)
+    parts = [part if layout == "channels_last" else part.mT for part in frames.space.split(kept)]
+    harmonics = [o3.spherical_harmonics(l, grid.directions, True, "component") for l in weights]
+    expected = sum(y @ part for y, part in zip(harmonics, parts, strict=True)) / math.sqrt(grid.space.dim / channels)
+    h = frames.gather(kept, bonds, torch.tensor([0]))
+    close(grid(h), expected, 1e-10)
+    close(grid.from_grid(expected), h, 1e-10)
+
+
+@pytest.mark.parametrize("highest, order", [(1, None), (2, None), (4, 1), (6, 2), (6, 3), (6, None), (8, 2)])
+def test_the_default_degree_in_a_frame_keeps_that_error_under_a_hundredth(highest, order):
+    grid = SphereGrid(EdgeFrames(signal(range(highest + 1), 4), order))
+    assert equivariance_error(grid.activate, grid.space, grid.space) < 0.01
+
+
+@pytest.mark.parametrize("backend", [*KERNELS, "torch"])
+@settings(max_examples=8)
+@given(
+    st.sampled_from([1, 3, 16, 40]),
+    st.sampled_from(LAYOUTS),
+    st.sampled_from([(), (0,), (2, 7)]),
+    st.sampled_from([torch.nn.SiLU(), torch.sigmoid, torch.tanh]),
+    st.booleans(),
+)
+def test_activate_goes_to_the_grid_and_back(backend, channels, layout, batch, activation, is_in_frame):
+    space = signal([2, 0, 1], channels, layout=layout)
+    grid = SphereGrid(EdgeFrames(space, 1) if is_in_frame else space, dtype=F64)
+    x = grid.space.randn(*batch, dtype=F64)
+    with running_on(backend, 3):
+        found = with_two_derivatives(lambda x: grid.activate(x, activation), x)
+    close(found, with_two_derivatives(lambda x: grid.from_grid(activation(grid.to_grid(x))), x), 1e-9)
 
 
 def test_an_odd_function_of_pseudo_tensors_is_equivariant():

@@ -101,16 +101,20 @@ class _Program:
 def run(circuit: Circuit, tensors: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
     """Nothing that could make the C++ leave its arrays gets past this."""
     x = tensors[0]
-    dtype, samples = x.dtype, x.shape[0]
+    dtype, rows, channels = x.dtype, x.shape[0], x.shape[2:3]
     if dtype not in circuit.compiled:
         circuit.compiled[dtype] = _Program(circuit, library.NUMPY_TYPES[dtype])
     program: _Program = circuit.compiled[dtype]
     for tensor, (has_rows, shape) in zip(tensors, program.inputs, strict=True):
-        expected = (samples, *shape) if has_rows else shape
+        expected = (rows, *shape, *channels) if has_rows else shape
         if tensor.shape != expected or tensor.dtype != dtype:
             found = f"{tuple(tensor.shape)} and {tensor.dtype}"
             raise ValueError(f"expected an input or weight of shape {expected} and {dtype}, got {found}")
-    results = tuple(port and x.new_empty((samples, *port[1]) if port[0] else port[1]) for port in program.outputs)
+    results = tuple(
+        port and x.new_empty((rows, *port[1], *channels) if port[0] else port[1]) for port in program.outputs
+    )
     ports = Record(*map(readable, tensors), *results)
-    library.call("circuit", dtype, Record(*program.table, samples, library.threads(), ports), samples)
+    samples = rows * channels.numel()
+    arguments = Record(*program.table, samples, library.threads(), channels.numel(), ports)
+    library.call("circuit", dtype, arguments, samples)
     return results

@@ -18,6 +18,12 @@ _FUNCTIONS = {
 
 def interpret(circuit: Circuit, tensors: Sequence[Tensor]) -> tuple[Tensor | None, ...]:
     x = tensors[0]
+    if x.ndim == 3:
+        flat = interpret(circuit, [each.mT.reshape(-1, each.shape[1]) if each.ndim == 3 else each for each in tensors])
+        return tuple(
+            y.view(len(x), x.shape[2], y.shape[1]).mT.contiguous() if y is not None and _has_rows(output) else y
+            for y, output in zip(flat, circuit.outputs, strict=True)
+        )
     # A node's numbers come first and the samples last, so that each look-up copies whole rows.
     values: dict[Any, Tensor] = {ONE: x.new_ones(1, len(x))}
     for source, tensor in zip(circuit.inputs, tensors, strict=True):
@@ -31,6 +37,10 @@ def interpret(circuit: Circuit, tensors: Sequence[Tensor]) -> tuple[Tensor | Non
         elif isinstance(node, Sum):
             values[node] = _sum(node, values, x)
     return tuple(None if output is None else _result(output, values) for output in circuit.outputs)
+
+
+def _has_rows(output: Output | Outer | None) -> bool:
+    return isinstance(output, Output) and not output.is_summed
 
 
 def _sum(node: Sum, values: dict[Any, Tensor], x: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ template <class T> struct CircuitCall {
     Size instructions;
     const Instruction<T>* instruction;
     Size slots, samples, threads;
+    Size channels;  // the samples that lie side by side, in tensors (samples / channels, width, channels)
     T* const* port;
 };
 
@@ -121,6 +122,23 @@ template <int slot_size, class T> class Circuit : CircuitCall<T> {
         }
     }
 
+    // Samples that lie side by side need no transposition.
+    template <bool reads> void copy_channels(T* data, Size width, Size first, Size count, T* slots) const {
+        const Size channels = this->channels;
+        if (reads && count < slot_size) std::fill_n(slots, width * slot_size, T(0));
+        for (Size lane = 0, run; lane < count; lane += run) {
+            const Size row = (first + lane) / channels, channel = (first + lane) % channels;
+            run = std::min(count - lane, channels - channel);
+            for (Size f = 0; f < width; ++f) {
+                T *stored = data + (row * width + f) * channels + channel, *slot = slots + f * slot_size + lane;
+                T *to = reads ? slot : stored, *from = reads ? stored : slot;
+                __builtin_prefetch(stored + width * channels);
+                if (run == slot_size) std::memcpy(to, from, slot_size * sizeof(T));
+                else std::copy_n(from, run, to);
+            }
+        }
+    }
+
     // Lanes without a sample may hold anything, so the sums over samples leave them out.
     void run_tile(Size first, Size end, T* slots) const {
         const Size count = std::min<Size>(end - first, slot_size);
@@ -137,10 +155,12 @@ template <int slot_size, class T> class Circuit : CircuitCall<T> {
             };
             switch (step.operation) {
             case Operation::read:
-                read_tile<slot_size, T>(count, width, has_room, row_of, slot_of);
+                if (this->channels > 1) copy_channels<true>(data, width, first, count, own);
+                else read_tile<slot_size, T>(count, width, has_room, row_of, slot_of);
                 break;
             case Operation::write:
-                write_tile<T>(count, width, has_room, row_of, slot_of);
+                if (this->channels > 1) copy_channels<false>(data, width, first, count, own);
+                else write_tile<T>(count, width, has_room, row_of, slot_of);
                 break;
             case Operation::spread:
                 for (Size at = 0; at < size; at += lanes<T>) store(own + at, data[at / slot_size] - Vector<T>{});
