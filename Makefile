@@ -15,7 +15,7 @@ VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-
 	$(addprefix sevenn-0.,13.0 12.1 12.0)
 
 .PHONY: demo docs wheel test-wheel test test-long test-slow test-mace test-tools test-oldest test-newest test-sanitize test-portable test-clang test-aarch64 test-windows
-.PHONY: test-triton test-versions test-lammps-builds lint chart bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files bench-learning
+.PHONY: test-triton test-versions test-lammps-builds lint chart bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files bench-learning bench-uma
 
 demo: $(VENV)/.molecules
 	$(BIN)/eqlayers-train $(ARGS)
@@ -138,6 +138,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.high_rank
 	$(BIN)/python -m benchmarks.blocks
 	$(BIN)/python -m benchmarks.ordinary
+	$(BIN)/python -m benchmarks.sphere
 	$(BIN)/python -m benchmarks.choice
 	$(BIN)/python -m benchmarks.subgroups linear building
 
@@ -165,6 +166,9 @@ bench-tools: $(VENV)/.tools $(VENV)-mace/.ready
 	DATA=$(DATA) $(VENV)-mace/bin/python -m benchmarks.tools mace
 	DATA=$(DATA) $(BIN)/python -m benchmarks.tools nequip sevennet packaged allegro tace lammps
 	$(BIN)/python -m benchmarks.subgroups symmetrize
+
+bench-uma: $(VENV)-fairchem/.ready
+	$(VENV)-fairchem/bin/python -m benchmarks.uma
 
 bench-learning: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.learning $(ARGS)
@@ -218,6 +222,16 @@ $(VENV)-mace/.mace: constraints.txt
 
 $(VENV)-mace/.ready: $(VENV)-mace/.mace pyproject.toml setup.py $(CPP)
 	$(@D)/bin/pip install --quiet $(MACE) --editable ".[simulate]"
+	touch $@
+
+# fairchem-core also asks for packages that only a GPU or a cluster needs. These are the ones that it imports.
+FAIRCHEM_NEEDS := ase ase-db-backends backoff clusterscope e3nn huggingface-hub hydra-core lmdb monty numba orjson \
+	'setuptools<81' submitit tensorboard torchtnt wandb
+$(VENV)-fairchem/.ready: constraints.txt pyproject.toml setup.py $(CPP)
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet $(TORCH)
+	$(@D)/bin/pip install --quiet --constraint constraints.txt $(FAIRCHEM_NEEDS) --editable .
+	$(@D)/bin/pip install --quiet --no-deps $(call pinned,fairchem-core)
 	touch $@
 
 $(VENV)-oldest/.ready $(VENV)-newest/.ready: $(VENV)-%/.ready: pyproject.toml setup.py $(CPP)

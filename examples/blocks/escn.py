@@ -18,11 +18,13 @@ class ESCN(nn.Module):
         self.space = Space(spec, group="SO3", layout="channels_last")
         self.frames = EdgeFrames(self.space)
         local = self.frames.local_space
-        self.filter = nn.Sequential(RadialBasis(radial, cutoff), nn.Linear(radial, local.channels, bias=False))
+        self.filter = nn.Sequential(
+            RadialBasis(radial, cutoff), EquivariantLinear(f"{radial}xT0", f"{local.channels}xT0")
+        )
         self.so2 = EquivariantLinear(local, local)
 
     def forward(self, x, pos, edge_index):
         source, target = edge_index
         bonds = pos[source] - pos[target]
-        h = self.frames.local_space.scale(self.frames.gather(x, bonds, source), self.filter(bonds.norm(dim=1)))
+        h = self.frames.gather(x, bonds, source, self.filter(bonds.norm(dim=1)))
         return self.frames.scatter(self.so2(h), bonds, target, len(x))

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import torch
 
 from eqlayers import Space
-from examples.blocks import diffdock, egnn, equiformer, escn, hotpp, painn, tensornet
-from tests.blocks import plain
+from examples.blocks import diffdock, egnn, equiformer, equiformer_v2, escn, esen, hotpp, painn, tensornet, transformer
+from tests.blocks import plain, plain_frames
 
 CUTOFF = 5.0
 BLOCKS = {
@@ -17,6 +17,9 @@ BLOCKS = {
     "DiffDock": lambda channels: diffdock.DiffDock(channels, CUTOFF),
     "EGNN": egnn.EGNN,
     "eSCN": lambda channels: escn.ESCN(channels, CUTOFF),
+    "eSEN": lambda channels: esen.ESEN(channels, CUTOFF, radial=channels),
+    "EquiformerV2": lambda channels: equiformer_v2.EquiformerV2(channels, CUTOFF, radial=channels),
+    "Transformer": transformer.Transformer,
 }
 
 
@@ -30,13 +33,15 @@ class Case(NamedTuple):
 def case_of(block, nodes, edges):
     """Random edges between points in a cube, nearly all within the cutoff. An edge never joins a node to itself."""
     space, name = block.space, type(block).__name__
-    scalars = Space(f"{space.terms[0].channels}xT0", layout="channels_last")
+    scalars = Space(f"{space.terms[0].channels}xT0", group=space.group, layout="channels_last")
     inputs, outputs = {
         "PaiNN": ([*space.terms, "position"], list(space.terms)),
         "DiffDock": ([space, space, "position", "position"], [space]),
         "EGNN": ([scalars, space, "position"], [scalars, space, "position"]),
+        "ESEN": ([space, scalars, "position"], [space]),
     }.get(name, ([space, "position"], [space]))
     tensors = [0.7 * CUTOFF * torch.rand(nodes, 3) if spec == "position" else spec.randn(nodes) for spec in inputs]
     source = torch.randint(nodes, (edges,))
     edge_index = torch.stack([source, (source + torch.randint(1, nodes, (edges,))) % nodes])
-    return Case(getattr(plain, name)(block), (*tensors, edge_index), inputs, outputs)
+    arguments = tuple(tensors) if name == "Transformer" else (*tensors, edge_index)
+    return Case(getattr(plain if hasattr(plain, name) else plain_frames, name)(block), arguments, inputs, outputs)

@@ -1,7 +1,7 @@
-"""Each block of ``examples/blocks`` in plain PyTorch or e3nn, in the layout that is fastest there.
+"""The blocks of ``examples/blocks`` in plain PyTorch or e3nn, in the layout that is fastest there.
 
 A plain version is built from a block, copies its weights, and takes and gives the same flat tensors. Rows are gathered
-by ``index_select``, whose backward pass is faster than that of indexing.
+by ``index_select``, whose backward pass is faster than that of indexing. ``plain_frames.py`` has three more.
 """
 
 import copy
@@ -279,49 +279,40 @@ class EGNN(Plain):
         )
 
 
-def frames(bonds):
-    """A rotation for each bond, whose second row is its direction. The result does not depend on the other rows."""
-    y = nn.functional.normalize(bonds, dim=1)
-    aside = nn.functional.one_hot(y.abs().argmin(1), 3).to(y.dtype)
-    z = nn.functional.normalize(torch.linalg.cross(aside, y), dim=1)
-    return torch.stack([torch.linalg.cross(y, z), y, z], dim=1)
+class Transformer(Plain):
+    """Scalars are ``(..., channels)``, and vectors are ``(..., 3, channels)``."""
 
-
-class ESCN(Plain):
-    """One Wigner matrix for each edge serves both turns, and its rows are sorted by m."""
+    copied = "slopes", "place"
 
     def __init__(self, block):
         super().__init__(block)
-        self.basis, self.filter = block.filter[0], copy.deepcopy(block.filter[1])
-        first, *others = (weight.detach() for weight in block.so2.weights.values())
-        self.a = nn.ModuleList(map(linear, [first, *(weight.chunk(2, 1)[0] for weight in others)]))
-        self.b = nn.ModuleList(linear(-weight.chunk(2, 1)[1]) for weight in others)  # our J multiplies by -i
-        top = len(others)
-        self.orders = [0, *(sign * m for m in range(1, top + 1) for sign in (1, -1))]
-        self.rows = [(l, m) for m in self.orders for l in range(abs(m), top + 1)]
-        self.couplings = [o3.wigner_3j(1, l - 1, l) * (2 * l + 1) ** 0.5 for l in range(2, top + 1)]
+        norm, up, _, down = block.feed
+        self.gains = nn.ParameterList(copy.deepcopy(each.weight) for each in (block.norm, norm))
+        self.qkv, self.out, self.up, self.down = (
+            nn.ModuleList(linear(layer.weights[name].detach()) for name in ("0e", "1o"))
+            for layer in (block.qkv, block.out, up, down)
+        )
+        self.up[0].bias = copy.deepcopy(up.bias)
 
-    def wigner(self, turns):
-        blocks = [turns.new_ones(len(turns), 1, 1), turns]
-        for coupling in self.couplings:
-            half = torch.einsum("ejb,abl->eajl", blocks[-1], coupling.to(turns))
-            blocks.append(
-                torch.einsum("ijk,eijl->ekl", coupling.to(turns), torch.einsum("eia,eajl->eijl", turns, half))
-            )
-        size = len(blocks) ** 2
-        padded = [nn.functional.pad(block, (l * l, size - (l + 1) ** 2)) for l, block in enumerate(blocks)]
-        return torch.cat(padded, dim=1)[:, [l * l + l + m for l, m in self.rows]]
+    @staticmethod
+    def mixed(layers, x):
+        return layers[0](x[..., :1, :]), layers[1](x[..., 1:, :])
 
-    def forward(self, x, pos, edge_index):
-        source, target = edge_index
-        bonds = pos[source] - pos[target]
-        wigner, top = self.wigner(frames(bonds)), self.orders[-2]
-        local = wigner @ x.view(len(x), len(self.rows), -1).index_select(0, source)
-        filters, channels = self.filter(radial(bonds.norm(dim=1), self.basis)), local.shape[2]
-        parts = local.flatten(1).split([(top + 1 - abs(m)) * channels for m in self.orders], dim=1)
-        filters = filters.split([(top + 1 - m) * channels for m in range(top + 1)], dim=1)
-        parts = [part * filters[abs(m)] for m, part in zip(self.orders, parts, strict=True)]
-        results = [self.a[0](parts[0])]
-        for a, b, plus, minus in zip(self.a[1:], self.b, parts[1::2], parts[2::2], strict=True):
-            results += [a(plus) - b(minus), b(plus) + a(minus)]
-        return scatter(wigner.mT @ torch.cat(results, dim=1).view(local.shape), target, len(x)).flatten(1)
+    def normed(self, x, number):
+        gain = self.gains[number].view(2, -1)[[0, 1, 1, 1]]
+        return nn.functional.rms_norm(x, gain.shape, gain, 1e-5)
+
+    def forward(self, x, pos):
+        x, heads = x.unflatten(-1, (4, -1)), len(self.slopes)
+        places = nn.functional.pad(pos[..., None] * self.place, (0, 0, 1, 0))
+        q, k, v = torch.cat(self.mixed(self.qkv, self.normed(x, 0)), dim=-2).chunk(3, dim=-1)
+        q, k, v = (part.unflatten(-1, (heads, -1)).movedim(-2, -4).flatten(-2) for part in (q, k, v + places))
+        squares = (pos.unsqueeze(-2) - pos.unsqueeze(-3)).square().sum(-1).unsqueeze(-3)
+        bias = -self.slopes[:, None, None] * (0.1 + squares).log()
+        attended = nn.functional.scaled_dot_product_attention(q, k, v, bias).unflatten(-1, (4, -1))
+        x = x + torch.cat(self.mixed(self.out, attended.movedim(-4, -2).flatten(-2) - places), dim=-2)
+
+        s, v = self.mixed(self.up, self.normed(x, 1))
+        gates, s = s.chunk(2, dim=-1)
+        results = self.down[0](nn.functional.silu(s)), self.down[1](v * gates.sigmoid())
+        return (x + torch.cat(results, dim=-2)).flatten(-2)
