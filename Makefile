@@ -97,7 +97,8 @@ copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py eqlay
 	rm -f $(1)/eqlayers/backends/cpu/*.so
 build_in = $(call copy_to,$(1)) && cd $(1) && export PYTHONPATH=. && $(2) $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
 KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal -m 'not slow' tests/backends/test_kernels.py \
-	tests/simulation/test_radial.py tests/simulation/test_folding.py $(ARGS)
+	tests/simulation/test_radial.py tests/simulation/test_folding.py \
+	tests/nn/test_grid.py::test_both_ways_agree_to_the_second_derivative $(ARGS)
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
 
 test-sanitize: $(VENV)/.dev
@@ -139,6 +140,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.blocks
 	$(BIN)/python -m benchmarks.ordinary
 	$(BIN)/python -m benchmarks.sphere
+	$(BIN)/python -m benchmarks.grids
 	$(BIN)/python -m benchmarks.choice
 	$(BIN)/python -m benchmarks.subgroups linear building
 

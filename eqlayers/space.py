@@ -547,7 +547,9 @@ def check_features(x: Tensor, space: Space) -> None:
         raise TypeError(f"features of {space} are a torch.Tensor, got {type(x).__name__}")
     if x.ndim == 0 or x.shape[-1] != space.dim:
         advice = "Features are flat: space.join([x]) flattens shaped tensors such as (N, 3, 3)."
-        if looks_like_voigt(space._structure.terms, tuple(x.shape)):
+        if x.ndim > 3 and x.shape[1] == space.dim:
+            advice = "If this is a field with its channels at axis 1, pass x.movedim(1, -1); movedim(-1, 1) goes back."
+        elif looks_like_voigt(space._structure.terms, tuple(x.shape)):
             advice = (
                 'If this is a Voigt form, expand it with space.from_voigt(x, "stress") or with "strain"; '
                 f"space.to_voigt goes back. {advice}"

@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 SCRIPTS = sorted(
     path
     for path in (ROOT / "examples").glob("*.py")
-    if path.stem not in ("test_my_function", "turbulence", "lattice", "piezoelectric")
+    if path.stem not in ("test_my_function", "turbulence", "lattice", "piezoelectric", "flow")
 )
 # The networks that a page builds and does not check itself, with the spaces of their inputs and outputs.
 NETWORKS = {

@@ -40,7 +40,7 @@ class Kernel(ABC):
     @classmethod
     def of(cls, *arguments: Any) -> Self:
         """The one kernel with these tables. Its key follows from them, as cached compiled graphs refer to it."""
-        key = hashlib.sha256(pickle.dumps((cls.__name__, arguments))).hexdigest()
+        key = key_of(cls.__name__, arguments)
         if key not in _kernels:
             kernel = cls(*arguments)
             kernel.key, kernel._arguments, kernel.last_checked = key, arguments, {}
@@ -89,6 +89,10 @@ class Kernel(ABC):
     @abstractmethod
     def flops(self, indices: Sequence[torch.Size], operands: Sequence[Any]) -> int:
         """Of one partial derivative, from the shapes."""
+
+
+def key_of(*tables: Any) -> str:
+    return hashlib.sha256(pickle.dumps(tables)).hexdigest()
 
 
 def find(key: str) -> Kernel:

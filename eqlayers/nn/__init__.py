@@ -7,6 +7,7 @@ from .dropout import Dropout
 from .frames import EdgeFrames
 from .gate import GatedActivation
 from .given_gate import Gate
+from .grid import GridConvolution
 from .harmonics import CartesianHarmonics
 from .linear import EquivariantLinear
 from .norm import NormLayer
@@ -26,6 +27,7 @@ __all__ = [
     "EquivariantLinear",
     "Gate",
     "GatedActivation",
+    "GridConvolution",
     "NormLayer",
     "RadialBasis",
     "SphereGrid",

@@ -146,12 +146,7 @@ class EquivariantLinear(Layer):
         return y if x.ndim == 2 else y.view(*x.shape[:-1], self.out_space.dim)
 
     def _weights(self, names: list[str]) -> list[Tensor]:
-        weights: Any = self._modules["weights"]  # a look-up as an attribute takes ten times as long
-        # Pruning and weight_norm renew a weight in such a hook, but a ParameterDict is never called.
-        for key, hook in weights._forward_pre_hooks.items():
-            hook(weights, (), *[{}] * (key in weights._forward_pre_hooks_with_kwargs))
-        own: dict[str, Any] = weights._parameters
-        return [own[name] if name in own else getattr(weights, name) for name in names]
+        return named_weights(self._modules["weights"], names)  # a look-up as an attribute takes ten times as long
 
     def matrix(self) -> Tensor:
         """Returns the layer's map as a dense matrix, without the bias. The result is differentiable by the weights.
@@ -172,3 +167,12 @@ class EquivariantLinear(Layer):
             return self._map(identity, weights).T
         kinds = torch.arange(self.kinds, device=identity.device).unsqueeze(1).expand(-1, dim)
         return torch.stack([self._map(identity, weights, [kind]).T for kind in kinds])
+
+
+def named_weights(weights: Any, names: list[str]) -> list[Tensor]:
+    """Those of a ``ParameterDict``."""
+    # Pruning and weight_norm renew a weight in such a hook, but a ParameterDict is never called.
+    for key, hook in weights._forward_pre_hooks.items():
+        hook(weights, (), *[{}] * (key in weights._forward_pre_hooks_with_kwargs))
+    own: dict[str, Any] = weights._parameters
+    return [own[name] if name in own else getattr(weights, name) for name in names]

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._torch import is_in_forward_mode, is_old_batched, is_wrapped, missing, transforms_are_active
 from ..backends.autograd import Origin, Partials, PyTorchPath, Task, apply
 from ..backends.cpu import library
-from ..backends.kernel import Kernel
+from ..backends.kernel import Kernel, find
 from ..backends.tensors import (
     NOT_BUILT,
     PLAIN_TYPES,
@@ -77,11 +77,15 @@ def is_for_triton(x: Tensor) -> bool:
 
 def run(kernel: Kernel, in_pytorch: PyTorchPath, inputs: Sequence[Tensor], indices: Sequence[Tensor]) -> Tensor:
     """A kernel that :func:`choose` gave. ``in_pytorch`` serves the gradients that it cannot take."""
+    return run_by_key(kernel.key, in_pytorch, inputs, indices)
+
+
+def run_by_key(key: str, in_pytorch: PyTorchPath, inputs: Sequence[Tensor], indices: Sequence[Tensor] = ()) -> Tensor:
     if torch.compiler.is_compiling():
         from ..backends.compiled import forward  # importing the compiler takes a second, so wait until it is in use
 
-        return forward(kernel.key, list(inputs), list(indices))
-    return apply(Task(kernel, in_pytorch, [0], len(indices)), *indices, None, *inputs)[0]
+        return forward(key, list(inputs), list(indices))
+    return apply(Task(find(key), in_pytorch, [0], len(indices)), *indices, None, *inputs)[0]
 
 
 def flat_rows(inputs: Sequence[Tensor]) -> tuple[torch.Size, list[Tensor]]:

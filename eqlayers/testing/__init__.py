@@ -2,6 +2,13 @@
 
 from .dead import assert_no_dead_parts
 from .functions import assert_equivariant, equivariance_error
+from .grids import assert_equivariant_on_grid
 from .models import assert_equivariant_on
 
-__all__ = ["assert_equivariant", "assert_equivariant_on", "assert_no_dead_parts", "equivariance_error"]
+__all__ = [
+    "assert_equivariant",
+    "assert_equivariant_on",
+    "assert_equivariant_on_grid",
+    "assert_no_dead_parts",
+    "equivariance_error",
+]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..space import structure
+from ..space import Space, structure
 from .errors import (
     DEVIATIONS,
     Change,
@@ -104,31 +104,53 @@ def assert_equivariant(
     """
     check_tolerance(tolerance)
     subject = Subject(f, in_space, out_space, batch, device, dtype)
-    all_trials, variations = _trials(subject, trials, seed)
+    check_trials_of(
+        subject, *_trials(subject, trials, seed), tolerance, f"from {in_space} to {out_space}", [""] * trials
+    )
+
+
+def check_trials_of(
+    subject: Subject,
+    trials: list[Trial],
+    variations: list[float],
+    tolerance: float | None,
+    what: str,
+    causes: list[str],
+) -> None:
+    """``what`` describes the function in an error, and ``causes`` each trial."""
     judge = Judge(variations, 1.0, subject.dtype, tolerance)
-    for trial in all_trials:
+    for trial, cause in zip(trials, causes, strict=True):
         if faults := judge.faults(trial):
             error, term = max(faults)
             raise AssertionError(
-                f"not equivariant from {in_space} to {out_space}: relative error {error:.3g} > {judge.tolerance:g} in "
+                f"not equivariant {what}{cause}: relative error {error:.3g} > {judge.tolerance:g} in "
                 f"{subject.names[term]}"
             )
     judge.check_certain(subject.names)
 
 
 def _trials(subject: Subject, count: int, seed: int) -> tuple[list[Trial], list[float]]:
-    """A trial for each of ``count`` group elements, and how much each term varies from one input to the next."""
     check_trials(count)
+    generator = torch.Generator().manual_seed(seed)
+    return trials_with(
+        subject, structure(subject.in_spaces[0]).group.random(count, generator), generator, Space.transform
+    )
+
+
+def trials_with(
+    subject: Subject, elements: Tensor, generator: torch.Generator, move: Callable[[Space, Tensor, Tensor], Tensor]
+) -> tuple[list[Trial], list[float]]:
+    """A trial for each group element, and how much each term varies from one input to the next."""
 
     def terms(inputs: Sequence[Tensor], change: Change = unchanged) -> list[Tensor]:
         return subject.terms([change(x) for x in inputs])
 
-    generator, trials, results = torch.Generator().manual_seed(seed), [], []
-    for g in structure(subject.in_spaces[0]).group.random(count, generator):
+    trials, results = [], []
+    for g in elements:
         inputs = subject.randn(generator)
-        moved = [space.transform(x, g) for space, x in zip(subject.in_spaces, inputs, strict=True)]
+        moved = [move(space, x, g) for space, x in zip(subject.in_spaces, inputs, strict=True)]
         results.append(terms(inputs))
-        expected = [term.transform(y, g) for term, y in zip(subject.out_terms, results[-1], strict=True)]
+        expected = [move(term, y, g) for term, y in zip(subject.out_terms, results[-1], strict=True)]
         trials.append(Trial(expected, terms(moved), functools.partial(terms, inputs), functools.partial(terms, moved)))
     return trials, [max(map(distance, values, values[1:])) for values in zip(*results, strict=True)]
 

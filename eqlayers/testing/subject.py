@@ -33,11 +33,13 @@ class Subject:
         self.f, self.batch, self.in_spaces, self.out_spaces = f, batch, spaces[: len(ins)], spaces[len(ins) :]
         self.device, self.dtype = _placement(f, device, dtype)
         self.out_terms = [term for space in self.out_spaces for term in space.terms]
+        self.grid: tuple[int, ...] = ()  # more axes of each input
         self.names = name_all(self.out_spaces, "output")
 
     def randn(self, generator: torch.Generator) -> list[Tensor]:
         return [
-            space.randn(self.batch, device="cpu", dtype=torch.float64, generator=generator) for space in self.in_spaces
+            space.randn(self.batch, *self.grid, device="cpu", dtype=torch.float64, generator=generator)
+            for space in self.in_spaces
         ]
 
     def outputs(self, inputs: Sequence[Tensor]) -> list[Tensor]:

@@ -14,6 +14,7 @@ from eqlayers import (
     EquivariantMLP,
     Gate,
     GatedActivation,
+    GridConvolution,
     NormLayer,
     RadialBasis,
     Space,
@@ -111,6 +112,21 @@ class BothEnds(nn.Module):
         h = self.frames.gather(torch.cat([flat, 2 * flat]), bonds, edge_index, scalars.repeat(1, 6))
         y = self.frames.scatter(self.gate(self.linear(h)), bonds, source, flat.shape[0], scalars[:, :1])
         return y.view(*x.shape[:-1], 8)
+
+
+class OnPixels(nn.Module):
+    """Each sample is a field that rises along its first vector. The result is a mean over the pixels."""
+
+    def __init__(self, channels, kernel, **options):
+        super().__init__()
+        self.in_space = self.out_space = Space(f"{channels}xT1+{channels}xT0", group="D4_2d")
+        self.conv = GridConvolution(self.in_space, self.in_space, kernel, bias=True, **options)
+
+    def forward(self, x):
+        x = x if x.is_floating_point() else x.to(self.conv.bias.dtype)
+        places = torch.arange(-1, 2, device=x.device, dtype=x.dtype) / 2
+        heights = 1 + x[..., 0, None, None] * places[:, None] + x[..., 1, None, None] * places
+        return self.conv(heights[..., None] * x[..., None, None, :]).mean((-3, -2))
 
 
 class Radial(RadialBasis):
@@ -212,6 +228,8 @@ MAKERS = {
     "spherical_chosen": lambda **k: SphericalHarmonics([3, 0], True, **k),
     "frames": Framed,
     "frames_both_ends": BothEnds,
+    "grid_narrow": lambda **k: OnPixels(1, 4, stride=2, transposed=True, padding_mode="circular", **k),
+    "grid_wide": lambda **k: OnPixels(16, 3, **k),
     "given_gate": lambda **k: Gate(MIXED, **k),
     "sphere_activated": lambda **k: Activated("3xT0+3xT1", 77, **k),
     "sphere": lambda **k: Squared("2xT1+2x[ij=ji]", 6, **k),

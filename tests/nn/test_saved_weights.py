@@ -19,6 +19,7 @@ from eqlayers import (
     EquivariantMLP,
     Gate,
     GatedActivation,
+    GridConvolution,
     NormLayer,
     Space,
     SphereGrid,
@@ -133,7 +134,22 @@ FRAME_LAYERS = {
     for spec, layout in (("2xT1+T0+T2+3e", "channels_first"), ("2x0e+2x1o+2x3o", "channels_last"))
     for group in ("O3", "SO3")
 }
+GRID_LAYERS = {
+    f"{kernel} under {group}": functools.partial(
+        GridConvolution,
+        Space("2xT1+T0+S2", group=group),
+        "T0+T2+2xT1",
+        kernel,
+        padding="valid",
+        spacing=spacing,
+        bias=True,
+    )
+    for group, spacing in (("O3", None), ("SO3", (1, 1, 2)), ("Oh", None), ("23", None), ("6mm", None), ("O2", None))
+    + (("SO2", (1, 3)), ("D4_2d", None), ("C4_2d", None), ("C8_2d", None))
+    for kernel in ((2, 3) if group in ("Oh", "23", "6mm") else (4, 5))
+}
 FILES = {
+    "grid_layers_v1.pt": GRID_LAYERS,
     "frame_layers_v1.pt": FRAME_LAYERS,
     "layers_v1.pt": LAYERS,
     "later_layers_v1.pt": LATER_LAYERS,

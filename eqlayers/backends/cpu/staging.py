@@ -7,7 +7,7 @@ import numpy as np
 from ...tables.basis import Indices
 from ...tables.forms import Operand
 
-_MOVE = np.dtype([("from", "i4"), ("stride", "i4"), ("at", "i4"), ("count", "i4"), ("value", "f8")])
+MOVE = np.dtype([("from", "i4"), ("stride", "i4"), ("at", "i4"), ("count", "i4"), ("value", "f8")])
 
 
 class Staging(NamedTuple):
@@ -33,7 +33,7 @@ def staging_of(operand: Operand, is_input: bool, lanes: int) -> Staging:
     order = np.argsort(shared, kind="stable")
     at = np.empty_like(sizes)
     at[order] = sizes[order].cumsum() - sizes[order]
-    moves = np.empty(len(count), dtype=_MOVE)
+    moves = np.empty(len(count), dtype=MOVE)
     moves["from"], moves["stride"], moves["at"] = operand.start, operand.stride, at[operand.part]
     moves["count"], moves["value"] = count, operand.value
     return Staging((operand.width, int(-(-sizes.sum() // lanes) * lanes), len(moves), moves), at, shared)
