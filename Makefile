@@ -93,7 +93,7 @@ test-oldest test-newest: test-%: $(VENV)-%/.ready
 		tests/adapters/test_e3nn.py tests/adapters/test_snapshot.py $(ARGS)
 
 # These two build in a copy of the package, so that the usual libraries stay as they are.
-copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers tests conftest.py eqlayers_run.py setup.py pyproject.toml README.md $(1) && \
+copy_to = rm -rf $(1) && mkdir -p $(1) && cp -r eqlayers examples tests conftest.py eqlayers_run.py setup.py pyproject.toml README.md $(1) && \
 	rm -f $(1)/eqlayers/backends/cpu/*.so
 build_in = $(call copy_to,$(1)) && cd $(1) && export PYTHONPATH=. && $(2) $(abspath $(BIN))/python setup.py --quiet build_ext --inplace
 KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal -m 'not slow' tests/backends/test_kernels.py \
