@@ -14,56 +14,59 @@ TEST_TOOLS := hypothesis pytest pytest-xdist scipy 'setuptools>=77'
 VERSIONS := $(addprefix mace-torch-0.3.,17 16 15 14 13 12 6) $(addprefix nequip-0.,19.1 19.0 18.0) \
 	$(addprefix sevenn-0.,13.0 12.1 12.0)
 
-.PHONY: demo docs wheel test-wheel test test-long test-slow test-mace test-tools test-oldest test-newest test-sanitize test-portable test-clang test-aarch64 test-windows
+.PHONY: demo help docs wheel test-wheel test test-long test-slow test-mace test-tools test-oldest test-newest test-sanitize test-portable test-clang test-aarch64 test-windows
 .PHONY: test-triton test-versions test-lammps-builds lint chart bench bench-gpu bench-models bench-screening bench-tools bench-qm9 bench-files bench-learning bench-uma
 
-demo: $(VENV)/.molecules
+demo: $(VENV)/.molecules ## Train model=skeleton on QM9; ARGS takes the settings of eqlayers-train
 	$(BIN)/eqlayers-train $(ARGS)
 
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z].*:.*## / { printf "%-24s %s\n", $$1, $$2 }' Makefile
+
 # Every page is read anew, so that no warning is missed.
-docs: $(VENV)/.docs
+docs: $(VENV)/.docs ## Build the manual into build/site
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
 	@echo "Open build/site/index.html"
 
 # From a source archive, so that nothing of an earlier build gets in. With the flags set, a kernel that fails is an error.
-wheel: $(VENV)-wheel/.ready
+wheel: $(VENV)-wheel/.ready ## Build a Linux wheel into dist
 	rm -rf build/wheel dist/*.whl
 	EQLAYERS_CXXFLAGS=-Werror $(VENV)-wheel/bin/python -m build --outdir build/wheel
 	PATH="$(abspath $(VENV)-wheel/bin):$$PATH" auditwheel repair --plat manylinux_2_28_$$(uname -m) --only-plat \
 		--wheel-dir dist build/wheel/*.whl
 
 # Only the new environment's own commands are on the path, so there is no compiler.
-test-wheel: wheel
+test-wheel: wheel ## Run the README's example on that wheel, without a compiler
 	$(PYTHON) -m venv --clear build/fresh
 	export PATH=$(abspath build/fresh/bin) && pip install --quiet $(TORCH) && \
 		pip install --quiet --only-binary :all: --constraint constraints.txt dist/*.whl && python -I tests/installed.py
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev ## Run the quick tests; ARGS is passed to pytest
 	$(BIN)/pytest -q -n 2 --dist worksteal $(ARGS)
 
-test-long: $(VENV)/.dev
+test-long: $(VENV)/.dev ## Run the tests that train, compile or start processes
 	$(BIN)/pytest -q -n 2 --dist worksteal -m 'long and not slow and not tools' $(ARGS)
 
-test-slow: $(VENV)/.dev
+test-slow: $(VENV)/.dev ## Run each layer through Inductor and ONNX
 	$(INSTALL) onnxruntime onnxscript
 	$(BIN)/pytest -q -n 2 -m slow $(ARGS)
 
 # Triton chooses between its compiler and its interpreter when it is imported.
 INTERPRETED := TRITON_INTERPRET=1 EQLAYERS_BACKEND=triton
-test-triton: $(VENV)/.triton
+test-triton: $(VENV)/.triton ## Test the GPU kernels in Triton's interpreter, and compile them
 	$(INTERPRETED) $(BIN)/pytest -q -n 2 --dist worksteal -m triton tests/gpu/test_interpreted.py $(ARGS)
 	$(BIN)/pytest -q -n 2 --dist worksteal -m triton tests/gpu/test_compiled.py $(ARGS)
 
-test-mace: $(VENV)-mace/.ready
+test-mace: $(VENV)-mace/.ready ## Test accelerate on MACE
 	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m 'not slow' tests/tools/test_run_mace.py tests/adapters/test_mace*.py tests/adapters/test_e3nn.py tests/nn/test_saved_weights.py $(ARGS)
 	$(VENV)-mace/bin/pytest -q -n 2 --dist worksteal -m mace tests/adapters/test_changes.py tests/adapters/test_saved_calculators.py tests/adapters/test_versions.py $(ARGS)
 
-test-tools: $(VENV)/.tools
+test-tools: $(VENV)/.tools ## Test accelerate and eqlayers-run on the other packages, and on LAMMPS
 	$(BIN)/pytest -q -n 2 --dist worksteal -m tools tests/tools tests/adapters tests/molecules/training/test_consistency.py tests/test_crystals.py $(ARGS)
 
 # Each version lies in a folder of its own, before the installed one on Python's path. Under a current torch,
 # a MACE of 2024 loads no file without the second variable.
-test-versions: $(addprefix test-version-,$(VERSIONS))
+test-versions: $(addprefix test-version-,$(VERSIONS)) ## Test accelerate on each supported version of MACE, NequIP and SevenNet
 
 test-version-mace-torch-%: $(VENV)-mace/.ready
 	$(call with_version,$(VENV)-mace,mace-torch,-m mace)
@@ -79,7 +82,7 @@ with_version = @echo "$(2) $*" && target=$(abspath build/versions/$(2)-$*) && \
 	PYTHONPATH=$$target TORCH_FORCE_NO_WEIGHTS_ONLY_LOAD=1 $(1)/bin/pytest -q --disable-warnings $(3) tests/adapters/test_versions.py $(ARGS)
 
 # It needs micromamba. Debian's build is tried too, after: apt-get install python3-lammps python3-mpi4py
-test-lammps-builds: $(VENV)/.tools
+test-lammps-builds: $(VENV)/.tools ## Test other builds of LAMMPS
 	$(call conda_lammps,openmpi,2025.07.22=cpu_*_openmpi_*)
 	$(call conda_lammps,serial,2024.08.29=cpu_*_nompi_*)
 	test -d build/lammps/wheel || $(BIN)/pip install --quiet --no-deps --target build/lammps/wheel lammps==2024.8.29.3.0
@@ -88,7 +91,7 @@ test-lammps-builds: $(VENV)/.tools
 conda_lammps = test -d build/lammps/$(1) || micromamba create --yes --quiet --prefix $(abspath build/lammps/$(1)) \
 	--override-channels --channel conda-forge 'lammps=$(2)' python=$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_python_version())')
 
-test-oldest test-newest: test-%: $(VENV)-%/.ready
+test-oldest test-newest: test-%: $(VENV)-%/.ready ## Test the layers on the oldest or the newest torch
 	$(VENV)-$*/bin/pytest -q -n 2 --dist worksteal -m 'not slow' $(LAYER_TESTS) tests/test_private_names.py \
 		tests/adapters/test_e3nn.py tests/adapters/test_snapshot.py $(ARGS)
 
@@ -101,13 +104,13 @@ KERNEL_TESTS = $(abspath $(BIN))/python -m pytest -q -n 2 --dist worksteal -m 'n
 	tests/nn/test_grid.py::test_both_ways_agree_to_the_second_derivative $(ARGS)
 SANITIZERS := -O1 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
 
-test-sanitize: $(VENV)/.dev
+test-sanitize: $(VENV)/.dev ## Test the C++ under ASan and UBSan
 	$(call build_in,build/sanitize,EQLAYERS_CXXFLAGS="$(SANITIZERS)") && \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
 		$(KERNEL_TESTS) --capture=sys tests/backends/test_programs.py
 
 # On Debian: apt-get install clang g++-aarch64-linux-gnu qemu-user g++-mingw-w64-x86-64
-test-portable: test-clang test-aarch64 test-windows
+test-portable: test-clang test-aarch64 test-windows ## Test the C++ with Clang and on aarch64, and compile it for Windows
 
 # The second flag makes Clang refuse what it refuses for macOS 10.9.
 test-clang: $(VENV)/.dev
@@ -127,13 +130,13 @@ test-windows: $(VENV)/.dev
 		grep -q linear_float32 listing && ! grep 'DLL Name: lib' listing || exit 1; \
 	done
 
-lint: $(VENV)/.dev
+lint: $(VENV)/.dev ## Run ruff, mypy and clang-format
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run -Werror $(CPP) eqlayers/lammps/*.cpp benchmarks/*.cpp tests/backends/*.cpp
 
-bench: $(VENV)/.bench
+bench: $(VENV)/.bench ## Time the layers and the published blocks
 	$(BIN)/python -m benchmarks.linear
 	$(BIN)/python -m benchmarks.layers
 	$(BIN)/python -m benchmarks.high_rank
@@ -144,41 +147,41 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.choice
 	$(BIN)/python -m benchmarks.subgroups linear building
 
-chart: $(VENV)/.bench
+chart: $(VENV)/.bench ## Time the linear layer, and draw the README's chart
 	mkdir -p build
 	$(BIN)/python -m benchmarks.linear --only peers > build/linear.md
 	$(BIN)/python -m benchmarks.chart build/linear.md docs/images/speed.png
 
-bench-gpu: $(VENV)/.triton
+bench-gpu: $(VENV)/.triton ## Count the work of the GPU paths, and time them if there is a GPU
 	$(BIN)/python -m benchmarks.gpu_counts
 	$(BIN)/python -m benchmarks.gpu_times $(ARGS)
 
-bench-models: $(VENV)/.bench $(VENV)-mace/.ready
+bench-models: $(VENV)/.bench $(VENV)-mace/.ready ## Time simulations and training with MACE, NequIP and SevenNet
 	$(VENV)-mace/bin/pip install --quiet $(call pinned,symmetrix-xl)
 	$(VENV)-mace/bin/python -m benchmarks.simulations mace symmetrix large
 	$(BIN)/python -m benchmarks.simulations sevennet nequip convolution
 	$(VENV)-mace/bin/python -m benchmarks.models mace hessians
 	$(BIN)/python -m benchmarks.models nequip sevennet convolutions threads
 
-bench-screening: $(VENV)/.tools $(VENV)-mace/.ready
+bench-screening: $(VENV)/.tools $(VENV)-mace/.ready ## Time the published architectures; DATA is the folder of TensorNet's weights
 	$(VENV)-mace/bin/python -m benchmarks.screening mpa mh1 omol
 	DATA=$(DATA) $(BIN)/python -m benchmarks.screening oam omni tensornet
 
-bench-tools: $(VENV)/.tools $(VENV)-mace/.ready
+bench-tools: $(VENV)/.tools $(VENV)-mace/.ready ## Time other packages' trainers and LAMMPS; DATA is the folder of the molybdenum set
 	DATA=$(DATA) $(VENV)-mace/bin/python -m benchmarks.tools mace
 	DATA=$(DATA) $(BIN)/python -m benchmarks.tools nequip sevennet packaged allegro tace lammps
 	$(BIN)/python -m benchmarks.subgroups symmetrize
 
-bench-uma: $(VENV)-fairchem/.ready
+bench-uma: $(VENV)-fairchem/.ready ## Time eSEN's block beside fairchem's
 	$(VENV)-fairchem/bin/python -m benchmarks.uma
 
-bench-learning: $(VENV)/.bench
+bench-learning: $(VENV)/.bench ## Train EquivariantMLP on tensor functions; ARGS is the data's folder
 	$(BIN)/python -m benchmarks.learning $(ARGS)
 
-bench-qm9: $(VENV)/.molecules
+bench-qm9: $(VENV)/.molecules ## Train model=skeleton and SchNet on QM9
 	$(BIN)/python -m benchmarks.qm9 $(ARGS)
 
-bench-files: $(VENV)/.molecules
+bench-files: $(VENV)/.molecules ## Train on public files of forces and tensors; ARGS is their folder
 	$(BIN)/python -m benchmarks.files $(ARGS)
 	$(BIN)/python -m benchmarks.reading
 
