@@ -67,7 +67,8 @@ def wide_layers(seconds: float) -> Iterator[Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*MAKERS, "wide"], default=[*MAKERS, "wide"])
+    # DiffDock-64 runs only if it is named, because its plain version can exhaust 24 GB of memory.
+    parser.add_argument("--only", nargs="+", choices=[*MAKERS, "wide"], default=[*BLOCKS, "wide"])
     parser.add_argument("--seconds", type=float, default=5.0)
     options = parser.parse_args()
     torch.manual_seed(0)
