@@ -3,19 +3,25 @@
 import doctest
 import re
 import runpy
+import shlex
 import shutil
+import subprocess
 import tomllib
-from pathlib import Path
+from unittest import mock
 
+import ase.build
+import ase.io
 import pytest
 import yaml
 
 from benchmarks import chart
+from eqlayers import inspection
+from eqlayers.molecules import predict_cli
 from eqlayers.testing import assert_no_dead_parts
 from tests.graphs import OnRing
+from tests.manual import PAGES, ROOT, blocks
+from tests.molecules.helpers import command
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SCRIPTS = sorted(
     path
     for path in (ROOT / "examples").glob("*.py")
@@ -39,13 +45,24 @@ def test_example(script, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_page(page, tmp_path, monkeypatch):
+@pytest.fixture
+def with_runs(tmp_path, monkeypatch):
+    """Works in a folder that has the runs of which the pages speak."""
     for name, fixture in (("demo", "run_v1"), ("mine", "run_v2")):
         shutil.copytree(ROOT / "tests/fixtures" / fixture, tmp_path / "runs" / name)
     monkeypatch.chdir(tmp_path)
+
+
+def commands(name):
+    """The arguments of each call of a command in the pages' shell blocks."""
+    text = "".join(blocks("sh")).replace("\\\n", "")
+    return [shlex.split(arguments) for arguments in re.findall(rf"{name} ([^#;>\n]*)", text)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_page(page, with_runs):
     text, names = page.read_text(encoding="utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+    for block in blocks("python", page):
         if block.startswith(">>>"):
             test = doctest.DocTestParser().get_doctest(block, names, page.name, None, 0)
             assert doctest.DocTestRunner().run(test, clear_globs=False).failed == 0
@@ -57,6 +74,43 @@ def test_page(page, tmp_path, monkeypatch):
         assert_no_dead_parts(network, *spaces(names))
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("block", blocks("console"), ids=lambda block: block.splitlines()[0])
+def test_a_command_prints_what_its_page_shows(block, capsys):
+    line, _, expected = block.partition("\n")
+    inspection.main(shlex.split(line.removeprefix("$ eqlayers-inspect")))
+    assert capsys.readouterr().out == expected
+
+
+@pytest.mark.parametrize("arguments", commands("eqlayers-train"), ids=" ".join)
+def test_the_trainer_accepts_the_settings(arguments, with_runs):
+    shutil.copytree("runs/demo", "runs/job")
+    with mock.patch("eqlayers.molecules.training.run.train") as train:  # some would take an hour, or two machines
+        command(*arguments)
+    assert train.call_count == (3 if "--multirun" in arguments else 1)
+
+
+@pytest.mark.parametrize("arguments", commands("eqlayers-predict"), ids=" ".join)
+def test_a_prediction(arguments, with_runs, capsys):
+    from rdkit import Chem
+    from rdkit.Chem import AllChem
+
+    methane = Chem.AddHs(Chem.MolFromSmiles("C"))
+    AllChem.EmbedMolecule(methane, randomSeed=0)
+    Chem.MolToMolFile(methane, "conformers.sdf")
+    ase.io.write("water.xyz", ase.build.molecule("H2O"))
+    ase.io.write("new.xyz", [ase.build.bulk("Cu"), ase.build.bulk("Cu", cubic=True)])
+    predict_cli.main(arguments)
+    assert len(capsys.readouterr().out.splitlines()) == 3
+
+
+def test_make_help_lists_each_target_that_the_pages_name():
+    printed = subprocess.run(["make", "help"], cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    listed = {name for line in printed.splitlines() for name in line.split("  ")[0].split()}
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    named = {name for names in re.findall(r"`make ([a-z][-a-z0-9 ]*)", text) for name in names.split()}
+    assert len(named) > 20 and named <= listed
 
 
 def test_the_citation_names_this_version():
