@@ -13,7 +13,7 @@ from .._limits import check_memory
 from ..backends.constants import Device
 from ..backends.pytorch.basis import Invariants
 from ..groups import Group
-from ..ops.grid import GridMap, torch_weight, wrapped_points
+from ..ops.grid import GridMap, torch_weight, wrapped_padding, wrapped_points
 from ..space import SpaceLike, as_spaces, check_features, structure
 from ..tables.grids import Axis, Taps, Window, symmetries
 from ..tables.stencils import filters_between
@@ -94,8 +94,7 @@ class GridConvolution(Layer):
         spaces = as_spaces(in_space, out_space)
         inputs, outputs = map(structure, spaces)
         group, dtype = inputs.group, inputs.dtype(dtype)
-        if not group.accepts_parity:
-            raise ValueError(f"a grid needs O3 or SO3, O2 or SO2, or a point group; got {group.name}")
+        check_grid_group(group)
         inputs.check(dtype)
         outputs.check(dtype)
         super().__init__(device, dtype)
@@ -260,8 +259,7 @@ class GridConvolution(Layer):
         if self.transposed and window.is_circular:
             sides = [wrapped_points(axis) for axis in window.axes for _ in range(2)]
             first = getattr(nn, f"CircularPad{suffix}")(sides[::-1])
-            options["padding"] = [axis.before + wrapped_points(axis) * axis.stride for axis in window.axes]
-            options["output_padding"] = [axis.stride - axis.overhang for axis in window.axes]
+            options["padding"], options["output_padding"] = zip(*map(wrapped_padding, window.axes), strict=True)
         elif any(axis.before != axis.after for axis in window.axes):
             sides = [side for axis in reversed(window.axes) for side in (axis.before, axis.after)]
             first, options["padding"] = (
@@ -300,6 +298,11 @@ def _sizes(name: str, given: Any, axes: int, least: int) -> tuple[int, ...]:
             f"{name} is {words}a whole number from {least}, or one for each of the grid's {axes} axes; got {given!r}"
         )
     return tuple(map(int, sizes))
+
+
+def check_grid_group(group: Group) -> None:
+    if not group.accepts_parity:
+        raise ValueError(f"a grid needs O3 or SO3, O2 or SO2, or a point group; got {group.name}")
 
 
 def checked_spacing(given: Any, axes: int) -> tuple[float, ...]:

@@ -63,16 +63,18 @@ def wrapped_points(axis: Axis) -> int:
     return -(-(axis.span - 1) // axis.stride)
 
 
+def wrapped_padding(axis: Axis) -> tuple[int, int]:
+    """torch's ``padding`` and ``output_padding`` for a transposed convolution of an input with those points."""
+    return axis.before + wrapped_points(axis) * axis.stride, axis.stride - axis.overhang
+
+
 def convolve(x: Tensor, dense: Tensor, shift: Tensor | None, window: Window) -> Tensor:
     """With torch's convolution, for which features that are last are the memory format ``channels_last``."""
     axes, padding, extra = window.axes, [axis.before for axis in window.axes], [0] * len(window.axes)
     for number, axis in enumerate(axes):
         if window.is_circular and window.is_transposed:
             x = _wrap(x, number + 1, wrapped_points(axis), wrapped_points(axis))
-            padding[number], extra[number] = (
-                axis.before + wrapped_points(axis) * axis.stride,
-                axis.stride - axis.overhang,
-            )
+            padding[number], extra[number] = wrapped_padding(axis)
         elif window.is_circular:
             x, padding[number] = _wrap(x, number + 1, axis.before, axis.after), 0
         elif axis.after > axis.before:

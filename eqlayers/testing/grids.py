@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..nn.base import is_count
-from ..nn.grid import checked_spacing
+from ..nn.grid import check_grid_group, checked_spacing
 from ..space import Space, structure
 from ..tables.grids import symmetries
 from .errors import check_tolerance
@@ -53,8 +53,7 @@ def assert_equivariant_on_grid(
     check_tolerance(tolerance)
     subject = Subject(f, in_space, out_space, batch, device, dtype)
     group = structure(subject.in_spaces[0]).group
-    if not group.accepts_parity:
-        raise ValueError(f"a grid needs O3 or SO3, O2 or SO2, or a point group; got {group.name}")
+    check_grid_group(group)
     if not isinstance(shape, Sequence) or len(shape) != group.n or not all(is_count(size, 1) for size in shape):
         raise ValueError(f"shape has the points along each of the {group.n} axes of {group.name}; got {shape!r}")
     subject.grid = tuple(shape)
