@@ -1,12 +1,14 @@
 """The examples and the code in the docs run, and the docs' links lead somewhere."""
 
 import doctest
+import math
 import re
 import runpy
 import shlex
 import shutil
 import subprocess
 import tomllib
+from pathlib import Path
 from unittest import mock
 
 import ase.build
@@ -20,7 +22,7 @@ from eqlayers.molecules import predict_cli
 from eqlayers.testing import assert_no_dead_parts
 from tests.graphs import OnRing
 from tests.manual import PAGES, ROOT, blocks
-from tests.molecules.helpers import command
+from tests.molecules.helpers import command, metrics
 
 SCRIPTS = sorted(
     path
@@ -89,6 +91,31 @@ def test_the_trainer_accepts_the_settings(arguments, with_runs):
     with mock.patch("eqlayers.molecules.training.run.train") as train:  # some would take an hour, or two machines
         command(*arguments)
     assert train.call_count == (3 if "--multirun" in arguments else 1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "arguments",
+    [line for line in commands("eqlayers-train") if "trainer=ddp" not in line],  # test_launch.py starts processes
+    ids=" ".join,
+)
+def test_a_training_cut_to_two_steps(arguments, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "tests/fixtures/run_v2/train.xyz", tmp_path)
+    short = ["trainer.max_steps=2", "data.val_size=2", "data.test_size=2"]
+    if "data=files" not in arguments:
+        short.append("data.train_size=200")
+    if arguments[0].startswith("resume="):
+        run = Path(arguments[0].removeprefix("resume="))
+        command(f"run_dir={run}", *short)
+        for path in set(run.iterdir()) - {run / "config.yaml"}:  # as if it had stopped before its first checkpoint
+            path.unlink()
+        command(*arguments)
+    else:
+        command(*arguments, *short)
+    found = [metrics(path.parent) for path in tmp_path.rglob("metrics.json")]
+    assert len(found) == (3 if "--multirun" in arguments else 1)
+    assert all(result["steps"] == 2 and math.isfinite(result["test_mae"]) for result in found)
 
 
 @pytest.mark.parametrize("arguments", commands("eqlayers-predict"), ids=" ".join)
