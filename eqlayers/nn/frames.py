@@ -141,7 +141,7 @@ class EdgeFrames(Layer):
         edges, channels = bonds.shape[0], self.local_space.channels
         if not isinstance(factors, Tensor):
             raise TypeError(f"the factors are a torch.Tensor, got {type(factors).__name__}")
-        if factors.ndim != 2 or factors.shape[0] != edges or factors.shape[1] not in (1, ends * channels):
+        if factors.shape != (edges, 1) and factors.shape != (edges, ends * channels):  # torch 2.6 miscompiles `in`
             raise ValueError(
                 f"expected factors ({edges}, {ends * channels}) for the channels of {self.local_space}"
                 f"{' at both ends' * (ends - 1)}, or ({edges}, 1); got shape {tuple(factors.shape)}"

@@ -81,4 +81,5 @@ class Gate(SpaceLayer, CircuitLayer):
 
     def _in_pytorch(self, x: Tensor, *weights: Tensor) -> Tensor:
         factors = torch.sigmoid(x.index_select(1, self._constant("_columns", x)))
-        return scale_in_pytorch(structure(self.space), factors, self._symmetric(x[:, self._gates :]))
+        features = x[..., self._gates :]  # torch 2.6 cannot export a slice along a batch of unknown size
+        return scale_in_pytorch(structure(self.space), factors, self._symmetric(features))

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -144,9 +145,9 @@ class GridConvolution(Layer):
             if self.padding == "same":
                 missing = max(axis.span - axis.stride, 0)
                 after = (missing + 1) // 2
-                axis = axis._replace(before=missing // 2 if axis.stride == 1 else after, after=after)
+                axis = replace(axis, before=missing // 2 if axis.stride == 1 else after, after=after)
             elif not isinstance(self.padding, str):
-                axis = axis._replace(before=self.padding[number], after=self.padding[number])
+                axis = replace(axis, before=self.padding[number], after=self.padding[number])
             axes.append(axis)
         return Window(tuple(axes), self.padding_mode == "circular", self.transposed)
 

@@ -102,7 +102,7 @@ class Turning(ConstantsModule):
 
     def _turns_in_pytorch(self, bonds: Tensor) -> Tensor:
         rotation = frames(bonds)
-        matrices = [torch.ones_like(rotation[:, :1, :1]), rotation]
+        matrices = [torch.ones_like(rotation[..., :1, :1]), rotation]
         for l in range(2, self.weights[-1] + 1):
             table = self._constant(f"raising_{l}", rotation).unflatten(0, (3, 2 * l - 1))
             half = torch.einsum("eia,eajk->eijk", rotation, torch.einsum("ejb,abk->eajk", matrices[-1], table))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from .basis import Indices
 _CLOSE = 1e-6
 
 
-class Axis(NamedTuple):
+@dataclass(frozen=True)  # torch 2.6 cannot compile the properties of a named tuple
+class Axis:
     """A convolution along one axis. Its taps lie on the *fine* grid: the input's, or a transposed one's output's."""
 
     kernel: int

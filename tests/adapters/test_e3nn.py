@@ -16,9 +16,9 @@ from torch.nn.utils import prune
 from eqlayers import accelerate
 from eqlayers.backends.cpu import library
 from tests.adapters.checks import planned
+from tests.backends.backends import COMPILES_KERNELS
 from tests.reference import F64, close, default_dtype, randomized
 
-COMPILES_KERNELS = hasattr(torch.compiler, "is_exporting")
 A, B, OUT = "5x0e+3x1o+3x2e", "0e+1o+2e", "5x1o+3x2o+3x2e+4x0o"
 UVU = [(0, 1, 0, "uvu", True), (1, 2, 1, "uvu", True), (2, 1, 1, "uvu", True, 0.3), (1, 1, 2, "uvu", True)]
 MODULES = {

@@ -5,11 +5,13 @@ import math
 from unittest import mock
 
 import pytest
+import torch
 
 from eqlayers.backends.cpu import library
 from eqlayers.backends.cpu.product import ProductKernel
 
 KERNELS = library.available()[:-1]
+COMPILES_KERNELS = hasattr(torch.compiler, "is_exporting")  # torch 2.6 gets standard operators
 each_kernel = pytest.mark.parametrize("backend", KERNELS)
 
 

@@ -107,10 +107,10 @@ class BothEnds(nn.Module):
 
     def forward(self, x):
         flat = x.reshape(-1, 8)
-        source, bonds, scalars = torch.arange(flat.shape[0], device=x.device), flat[:, 0:6:2], flat[:, 6:]
+        source, bonds, scalars = torch.arange(flat.shape[0], device=x.device), flat[..., 0:6:2], flat[..., 6:]
         edge_index = torch.stack([source + flat.shape[0], source])
         h = self.frames.gather(torch.cat([flat, 2 * flat]), bonds, edge_index, scalars.repeat(1, 6))
-        y = self.frames.scatter(self.gate(self.linear(h)), bonds, source, flat.shape[0], scalars[:, :1])
+        y = self.frames.scatter(self.gate(self.linear(h)), bonds, source, flat.shape[0], scalars[..., :1])
         return y.view(*x.shape[:-1], 8)
 
 

@@ -14,7 +14,7 @@ from eqlayers.backends.pytorch import filters
 from eqlayers.ops.grid import GridMap
 from eqlayers.testing import assert_equivariant_on_grid, assert_no_dead_parts
 from examples import flow
-from tests.backends.backends import KERNELS, each_kernel, running_on
+from tests.backends.backends import COMPILES_KERNELS, KERNELS, each_kernel, running_on
 from tests.reference import F64, LAYOUTS, close, randomized, weights
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(holds no invariant|always be zero)")
@@ -329,7 +329,7 @@ def test_a_compiled_layer_keeps_its_stencils_on_each_grid():
         for size in (3, 4, 5):
             x = field(conv, size, 3, 3)
             close(compiled(x), conv.to_conv()(x.movedim(-1, 1)).movedim(1, -1), 1e-4)
-    assert graphs and not any("conv3d" in code for code in graphs)
+    assert graphs and any("conv3d" in code for code in graphs) != COMPILES_KERNELS
 
 
 @pytest.mark.long
